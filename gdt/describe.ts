@@ -1,0 +1,78 @@
+import {
+  bitsOf,
+  byteLimit,
+  type Descriptor,
+  isBusy,
+  isCode,
+  isConforming,
+  isData,
+  isExpandDown,
+  isGate,
+  isReadable,
+  isWritable,
+} from './descriptor.ts';
+import { hex } from './numbers.ts';
+import { selectorHex } from './selector.ts';
+
+/** What a descriptor is, in a few words: "64-bit code", "read-only data", "busy 32-bit TSS". */
+export function kindName(d: Descriptor): string {
+  const size = `${bitsOf(d)}-bit`;
+  if (isCode(d)) return `${isReadable(d) ? '' : 'execute-only '}${isConforming(d) ? 'conforming ' : ''}${size} code`;
+  if (isData(d)) return `${isWritable(d) ? '' : 'read-only '}${isExpandDown(d) ? 'expand-down ' : ''}data`;
+  if (d.kind === 'tss') return `${isBusy(d) ? 'busy ' : ''}${size} TSS`;
+  if (d.kind === 'ldt') return 'LDT';
+  if (d.kind === 'task-gate') return 'task gate';
+  if (isGate(d)) return `${size} ${d.kind.replace('-', ' ')}`;
+  return d.kind === 'null' ? 'empty' : `reserved type ${hex(d.type)}`;
+}
+
+/** The same, to follow "entry 3 is". */
+export function kindPhrase(d: Descriptor): string {
+  if (d.kind === 'null') return 'empty';
+  if (d.s) return `ring ${d.dpl} ${kindName(d)}`;
+  return d.kind === 'reserved' ? `of ${kindName(d)}` : `${d.kind === 'ldt' ? 'an' : 'a'} ${kindName(d)}`;
+}
+
+/** The values that matter, on one line. */
+export function details(d: Descriptor): string {
+  if (d.kind === 'null') return '';
+  const ring = `DPL ${d.dpl}${d.p ? '' : ', not present'}`;
+  if (d.kind === 'task-gate') return `${ring}, to ${selectorHex(d.target)}`;
+  if (isGate(d)) return `${ring}, to ${selectorHex(d.target)}:${hex(d.offset)}`;
+  return `${ring}, base ${hex(d.base)}, limit ${hex(byteLimit(d))}`;
+}
+
+const exceptions = '#DE #DB NMI #BP #OF #BR #UD #NM #DF - #TS #NP #SS #GP #PF - #MF #AC #MC #XM #VE #CP'.split(' ');
+
+/** "#GP(0x28)", "#UD", or "interrupt 0x20". */
+export function exceptionName(vector: number, errorCode?: number): string {
+  const name = exceptions[vector];
+  if (!name || name === '-') return `interrupt ${hex(vector)}`;
+  return errorCode !== undefined && hasErrorCode(vector) ? `${name}(${errorCode === 0 ? 0 : hex(errorCode)})` : name;
+}
+
+export function hasErrorCode(vector: number): boolean {
+  return vector === 8 || (vector >= 10 && vector <= 14) || vector === 17 || vector === 21;
+}
+
+export function errorCodeMeaning(vector: number, code: number): string {
+  if (vector === 14) {
+    const access = code & 16 ? 'fetch from' : code & 2 ? 'write to' : 'read of';
+    const page = code & 8 ? 'has a reserved bit set' : code & 1 ? 'forbids it' : 'is not present';
+    return `${code & 4 ? 'user' : 'supervisor'} ${access} a page that ${page}`;
+  }
+  if (vector < 10 || vector > 13) return 'none';
+  const external = code & 1 ? ', during an external event' : '';
+  if (code >> 1 === 0) return `no selector${external}`;
+  return `${code & 2 ? 'IDT gate' : code & 4 ? 'LDT entry' : 'GDT entry'} ${code >> 3}${external}`;
+}
+
+/** "a, b and c", cut short after `most`. */
+export function listed(items: readonly string[], most = 6): string {
+  const shown = items.length > most ? [...items.slice(0, most), `${items.length - most} more`] : items;
+  return shown.length < 2 ? shown.join('') : `${shown.slice(0, -1).join(', ')} and ${shown.at(-1)}`;
+}
+
+export function capitalised(text: string): string {
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}
