@@ -1,0 +1,107 @@
+import { cacheSegment, type Exception, type Fault, linearIp } from '../capture.ts';
+import { type Access, access } from '../cpu/access.ts';
+import { attempt, type Operation } from '../cpu/operation.ts';
+import { type Cpu, GP, PF, type Refusal, SS, TS } from '../cpu/state.ts';
+import { isNull } from '../selector.ts';
+import { gatesOf, hasNoIdt } from './idt.ts';
+import { entrySubject, type Subject } from './rule.ts';
+import type { Use } from './uses.ts';
+import type { Scene, View } from './view.ts';
+
+/** The fault, if this scene's CPU raised it. */
+export function faultOf({ capture, live }: Scene): Fault | undefined {
+  return !live || capture.fault?.cpu === live.index ? capture.fault : undefined;
+}
+
+/** The selector that an error code names, unless it names an IDT gate. */
+export function blamedSelector({ vector, errorCode = 0 }: Exception): number | undefined {
+  return vector >= TS && vector <= GP && !(errorCode & 2) && !isNull(errorCode) ? errorCode & 0xfffc : undefined;
+}
+
+/** Asks the model about the faulting instruction. Its answer counts only if the CPU raised what the model predicts. */
+export function crashUse(scene: Scene): Use | undefined {
+  const fault = faultOf(scene);
+  if (!fault || !scene.live || scene.partial || fault.interrupt !== undefined) return undefined;
+  const { registers, instruction, chain } = fault;
+  const cpu: Cpu = { ...scene.cpu, mode: registers.mode === 'real' ? 'protected' : registers.mode, cpl: registers.cpl };
+  const [first] = chain;
+  const agrees = ({ errorCode }: Refusal): boolean =>
+    !first || (first.vector >= TS && first.vector <= GP && (first.errorCode ?? errorCode) >> 2 === errorCode >> 2);
+  const operation = registers.mode === 'real' ? undefined : instruction?.operation;
+  const outcome = operation && attempt(cpu, operation);
+  // A privileged instruction or a closed port in ring 3 is the protection at work, not a fault of the table.
+  if (operation && outcome && !outcome.ok && agrees(outcome) && !['privileged', 'io-denied'].includes(outcome.reason)) {
+    return { origin: 'crash', selector: outcome.selector, refusal: outcome, ...purpose(operation, outcome, cpu.cpl) };
+  }
+  if (registers.mode === 'long' || (first && first.vector !== GP && first.vector !== SS)) return undefined;
+  const fetch: Access = { kind: 'fetch', register: 'cs', offset: registers.ip, size: 1 };
+  for (const touched of [fetch, ...(instruction?.accesses ?? [])]) {
+    const cache = registers.segments[touched.register];
+    const segment = cacheSegment(cache, 'protected');
+    // Real mode checks the cached limit, but not the rights.
+    const checked = registers.mode === 'real' ? { ...touched, kind: 'fetch' as const } : touched;
+    const result = access(cpu, cache.selector, segment.p ? segment : undefined, checked);
+    if (result.ok || !agrees(result)) continue;
+    const { register, kind, size, offset } = touched;
+    const who = `a ${kind} of ${size} byte${size === 1 ? '' : 's'} at ${register.toUpperCase()}:0x${offset.toString(16)}`;
+    const refusal: Refusal = result.reason === 'code-limit' ? { ...result, reason: 'limit' } : result;
+    return { who, origin: 'crash', as: 'data', selector: cache.selector, ring: cpu.cpl, register, refusal };
+  }
+  return undefined;
+}
+
+function purpose(operation: Operation, refusal: Refusal, cpl: number): Pick<Use, 'who' | 'as' | 'ring'> {
+  switch (operation.op) {
+    case 'load':
+      return {
+        who: `the selector for ${operation.register.toUpperCase()}`,
+        as: operation.register === 'ss' ? 'stack' : 'data',
+        ring: cpl,
+      };
+    case 'retf':
+    case 'iret': {
+      const stack = refusal.selector !== operation.selector || refusal.reason === 'not-stack';
+      const who = `the ${stack ? 'SS' : 'CS'} that ${operation.op.toUpperCase()} pops`;
+      return { who, as: stack ? 'stack' : 'code', ring: Math.max(cpl, operation.selector & 3) };
+    }
+    case 'ltr':
+    case 'lldt':
+      return {
+        who: `the selector for ${operation.op.toUpperCase()}`,
+        as: operation.op === 'ltr' ? 'tss' : 'ldt',
+        ring: 0,
+      };
+    default:
+      return { who: `the target of the far ${operation.op.toUpperCase()}`, as: 'code', ring: cpl };
+  }
+}
+
+/** The subjects whose errors would account for the crash, likeliest first. */
+export function suspects(view: View): Subject[] {
+  const fault = faultOf(view);
+  if (!fault) return [];
+  const { registers, chain, instruction } = fault;
+  const found: Subject[] = [];
+  const crashed = view.uses.find(({ origin }) => origin === 'crash');
+  if (crashed) found.push(entrySubject(crashed.selector));
+  const operation = instruction?.operation;
+  if (!view.live && operation && 'selector' in operation) found.push(entrySubject(operation.selector));
+  const within = (address: bigint | undefined, base: bigint, limit: number): boolean =>
+    address !== undefined && address >= base && address <= base + BigInt(limit);
+  // With no IDT, what follows the first exception is the vector table read as gates.
+  for (const exception of hasNoIdt(registers) ? chain.slice(0, 1) : chain) {
+    const selector = blamedSelector(exception);
+    if (selector !== undefined) found.push(entrySubject(selector));
+    const write = exception.vector === PF && exception.cr2 !== linearIp(registers);
+    if (write && within(exception.cr2, registers.gdtr.base, registers.gdtr.limit)) found.push('read-only');
+  }
+  // The first vector's gate was being entered when the rest were raised.
+  const vector = fault.interrupt ?? chain[0]?.vector;
+  if (fault.interrupt !== undefined || chain.length !== 1 || fault.end === 'abort') {
+    const entered = gatesOf(view).find((gate) => gate.vector === vector);
+    if (entered) found.push(entrySubject(entered.gate.target));
+    if (entered?.ist) found.push('ist');
+    if (registers.cpl > 0 && (entered || view.partial || chain.length === 0)) found.push('tss');
+  }
+  return found;
+}

@@ -1,0 +1,126 @@
+// A crash that no other rule accounts for.
+
+import type { Fault } from '../capture.ts';
+import { lookUp } from '../cpu/state.ts';
+import { errorCodeMeaning, exceptionName, hasErrorCode, kindPhrase } from '../describe.ts';
+import { hex } from '../numbers.ts';
+import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
+import { blamedSelector, faultOf } from './crash-cause.ts';
+import { hasNoIdt } from './idt.ts';
+import type { Draft, Rule } from './rule.ts';
+import type { View } from './view.ts';
+
+/** "ltr 0x28 raised #GP(0x28)", with what its delivery raised where that matters. */
+export function eventText({ chain, instruction, interrupt, registers, end }: Fault): string {
+  const [first, second] = chain;
+  const actor =
+    interrupt === undefined
+      ? (instruction?.text ?? `the instruction at ${hex(registers.ip)}`)
+      : `delivering ${interrupt < 32 && instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
+  if (!first) return `${actor} ${end === 'abort' ? 'made the emulator abort' : 'ended in a triple fault'}`;
+  const name = ({ vector, errorCode, cr2 }: Fault['chain'][number]): string =>
+    exceptionName(vector, errorCode) + (cr2 === undefined ? '' : ` at ${hex(cr2)}`);
+  const then =
+    second && !hasNoIdt(registers) && !((second.errorCode ?? 0) & 2 && second.vector !== 14)
+      ? `, and delivering that raised ${name(second)}`
+      : '';
+  return `${actor} raised ${name(first)}${then}`;
+}
+
+function namedSelector(view: View, fault: Fault): number | undefined {
+  const chain = hasNoIdt(fault.registers)
+    ? fault.chain.slice(0, fault.interrupt === undefined || !view.live ? 1 : 0)
+    : fault.chain;
+  return chain.map(blamedSelector).find((selector) => selector !== undefined);
+}
+
+function selectorFault(view: View): Draft[] {
+  const fault = faultOf(view);
+  const selector = fault && namedSelector(view, fault);
+  if (!fault || selector === undefined) return [];
+  const { registers } = fault;
+  const descriptor = lookUp(view.cpu, selector);
+  const about = { severity: 'error', subjects: ['run'], selector } as const;
+  const lead = `The error code names ${entryName(selector)} (${selectorHex(selector)})`;
+  if (!descriptor) {
+    const message = `${lead}, which lies beyond the ${selector & 4 ? "LDT's limit" : `GDTR limit ${hex(registers.gdtr.limit)}`}.`;
+    return [{ ...about, message, fix: "correct the selector, or set the limit to the table's size minus 1" }];
+  }
+  const holder = [...segmentRegisters, 'tr' as const].find(
+    (register) => registers.segments[register].selector >> 2 === selector >> 2,
+  );
+  const held = holder
+    ? ` ${holder.toUpperCase()} already holds it${holder === 'tr' ? ', so LTR may have run twice on a busy TSS' : ', so the entry may have changed since it was loaded'}.`
+    : '';
+  const absent = fault.chain.some((exception) => exception.vector === 11 && blamedSelector(exception) === selector)
+    ? ' #NP means that its P bit (47) is clear.'
+    : '';
+  if (view.partial)
+    return [
+      {
+        ...about,
+        message: `${lead}.${absent}${held} A log does not hold the table's bytes.`,
+        fix: 'run `gdtlab check` on the kernel to see the descriptor and the bit at fault',
+      },
+    ];
+  return [
+    {
+      ...about,
+      message: `${lead}, which is ${kindPhrase(descriptor)}.${absent}${held}`,
+      fix: 'check that entry against what the instruction needs',
+    },
+  ];
+}
+
+function otherFault(view: View): Draft[] {
+  const fault = faultOf(view);
+  if (!fault || namedSelector(view, fault) !== undefined) return [];
+  const { chain, registers, end, interrupt } = fault;
+  const [first] = chain;
+  const code =
+    first?.errorCode !== undefined && hasErrorCode(first.vector)
+      ? ` The error code says: ${errorCodeMeaning(first.vector, first.errorCode)}.`
+      : '';
+  // Without the instruction, a #GP(0) may be a limit or a null selector as well as anything else.
+  const unsure =
+    !first || (!fault.instruction && first.vector >= 10 && first.vector <= 13 && !((first.errorCode ?? 0) & 2));
+  const verdict = unsure
+    ? 'There is too little to tell whether segmentation is the cause.'
+    : 'This crash has nothing to do with segmentation.';
+  const undelivered = hasNoIdt(registers)
+    ? 'No IDT is loaded, so it became a triple fault.'
+    : 'The IDT could not deliver it, so it became a triple fault.';
+  const ending = {
+    'triple-fault': undelivered,
+    handler: "The kernel's handler stopped there.",
+    loop: "The kernel's handler returns to it again and again.",
+    abort: 'The emulator then aborted.',
+  }[end];
+  const fix =
+    interrupt === undefined
+      ? `look at the code at ${fault.symbol ?? hex(registers.ip)}`
+      : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
+  // Test kernels end a trip to ring 3 with a privileged instruction on purpose.
+  const severity =
+    end === 'handler' && registers.cpl === 3 && first?.vector !== 8 && first?.vector !== 14 ? 'note' : 'error';
+  return [{ severity, subjects: ['run'], selector: null, message: `${verdict}${code} ${ending}`, fix }];
+}
+
+export const crashRules: readonly Rule[] = [
+  {
+    id: 'selector-fault',
+    severity: 'error',
+    summary: 'An exception names a selector, and no other rule can say more.',
+    explanation:
+      'This is as far as a saved log goes: it holds the error code and the registers, but neither the table nor the instruction.',
+    check: selectorFault,
+  },
+  {
+    id: 'other-crash',
+    severity: 'error',
+    summary: 'The kernel crashed, and segmentation is not the cause.',
+    explanation:
+      'The first exception is reported with no guess at its cause. If ring 3 raised it, it is no page fault, and the kernel handled it and stopped, it is a note: test kernels end that way on purpose.',
+    check: otherFault,
+  },
+];

@@ -1,0 +1,43 @@
+import { capitalised } from '../describe.ts';
+import type { Entry } from '../entries.ts';
+import { entryName } from '../selector.ts';
+import { type Draft, entrySubject, type Rule } from './rule.ts';
+import type { Use } from './uses.ts';
+import type { View } from './view.ts';
+
+interface Verdict extends Omit<Draft, 'subjects' | 'selector' | 'message'> {
+  /** Follows "Entry 3". */
+  readonly says: string;
+  readonly also?: Draft['subjects'];
+}
+
+/** `uses` are those that name this entry. */
+type EntryCheck = (entry: Entry, uses: readonly Use[], view: View) => Verdict | undefined | false;
+
+/** A rule that looks at one entry at a time. */
+export function entryRule(rule: Omit<Rule, 'check'>, check: EntryCheck): Rule {
+  return {
+    ...rule,
+    check: (view) =>
+      view.entries.flatMap((entry) => {
+        const uses = view.uses.filter(({ selector }) => (selector & ~3) === entry.selector);
+        const verdict = check(entry, uses, view);
+        if (!verdict) return [];
+        const { says, also = [], ...rest } = verdict;
+        const { selector } = entry;
+        return {
+          ...rest,
+          selector,
+          subjects: [entrySubject(selector), ...also],
+          message: `${capitalised(entryName(selector))} ${says}.`,
+        };
+      }),
+  };
+}
+
+/** An entry that nothing uses is never an error. */
+export function errorIfUsed(uses: readonly Use[], ...kinds: Use['as'][]): 'error' | 'warning' {
+  return uses.some(({ as, origin }) => origin !== 'sysexit' && (kinds.length === 0 || kinds.includes(as)))
+    ? 'error'
+    : 'warning';
+}

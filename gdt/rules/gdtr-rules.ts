@@ -1,0 +1,284 @@
+// The GDTR, and whether there is a table where it points.
+
+import { diffCache, holdsDescriptor } from '../caches.ts';
+import { CR0 } from '../capture.ts';
+import { lookUp } from '../cpu/state.ts';
+import { listed } from '../describe.ts';
+import { isAccessed, isBusy } from '../descriptor.ts';
+import { ACCESSED_BIT } from '../layout.ts';
+import { hex, isCanonical, quadHex, readNumber, toBytes } from '../numbers.ts';
+import { isLocal, isNull, segmentRegisters, selectorHex } from '../selector.ts';
+import { isTextbook, looksMeant, unscramble } from '../slips.ts';
+import { type Misdirection, tableBytes } from '../table.ts';
+import type { Draft, Rule } from './rule.ts';
+import { accessAt, type View } from './view.ts';
+
+const lost = (message: string, fix: string): Draft[] => [
+  { severity: 'error', subjects: ['table'], selector: null, message, fix },
+];
+
+const misdirections: Record<Misdirection['cause'], (found: Misdirection) => [why: string, fix: string]> = {
+  padded: ({ offset }) => [
+    `The right base sits at byte ${offset} of the LGDT operand and the CPU reads it from byte 2, so the structure is padded`,
+    'pack the structure (__attribute__((packed)), #[repr(C, packed)]): a 16-bit limit, then the base',
+  ],
+  swapped: () => [
+    'The LGDT operand is mislaid: the base comes first, where the CPU reads the limit',
+    'put the 16-bit limit first, then the base',
+  ],
+  'missing-org': () => [
+    'The code is assembled for address 0, and the BIOS loads it at 0x7c00',
+    'add `org 0x7c00`, or add the load address to the base',
+  ],
+  'wrong-segment': () => [
+    'LGDT read its operand through a segment register with the wrong base',
+    'set DS before LGDT, or read the operand through CS: `lgdt [cs:...]`',
+  ],
+  truncated: () => [
+    'The base has lost its upper bits: LGDT takes 24 with a 16-bit operand, 32 in 32-bit code, and 64 only in 64-bit code',
+    'keep the table below that size for the early LGDT, and load it again from 64-bit code with a 10-byte operand',
+  ],
+  indirect: () => [
+    'LGDT was given the table itself or a pointer to the operand, or the operand points to a pointer',
+    "pass LGDT the address of the operand, and put the table's own address in it",
+  ],
+  physical: () => [
+    'The base is a linear address, and this one belongs to another mapping of the table',
+    'load the GDTR with the address that the table has under the current paging',
+  ],
+  offset: () => ["The base in the LGDT operand is not the table's address", "use the table's label as the base"],
+};
+
+function misdirected(view: View): Draft[] {
+  const found = view.live?.misdirection ?? view.capture.generated?.table.misdirection;
+  if (!found) return [];
+  const [why, fix] = misdirections[found.cause](found);
+  const unmapped = accessAt(view, found.loaded) === 'none' ? ', which is not mapped' : '';
+  return lost(
+    `The GDTR gets base ${hex(found.loaded)}${unmapped}, but the table is at ${hex(found.actual)}. ${why}.`,
+    fix,
+  );
+}
+
+function unmapped(view: View): Draft[] {
+  const { base, cpu, live } = view;
+  if (base === undefined) return [];
+  if (!isCanonical(base, cpu.addressWidth)) {
+    return lost(
+      `The GDTR base ${hex(base)} is not canonical, so hardware raises #GP at LGDT.`,
+      'check that the operand is packed, and that bits 63:47 of the base are all equal',
+    );
+  }
+  const pageFault = view.capture.fault?.chain.find(
+    ({ cr2 = -1n, errorCode = 0 }) => !(errorCode & 1) && cr2 >= base && cr2 <= base + BigInt(cpu.gdt.limit),
+  );
+  const needed = [
+    0,
+    ...view.uses.map(({ selector }) => selector | 7).filter((end) => !isLocal(end & ~3) && end <= cpu.gdt.limit),
+  ];
+  const hole = view.partial
+    ? pageFault?.cr2
+    : needed.map((offset) => base + BigInt(offset)).find((address) => accessAt(view, address) === 'none');
+  if (!live || hole === undefined) return [];
+  return lost(
+    `The GDT at ${hex(base)} is not mapped${hole === base ? '' : ` at ${hex(hole)}`}. Loaded segments keep working, but the next interrupt or segment load faults.`,
+    'run LGDT again with an address that stays mapped, before the old mapping is removed',
+  );
+}
+
+function overwritten(view: View): Draft[] {
+  const { live, cpu, base = 0n } = view;
+  if (!live || view.partial || cpu.gdt.quads.slice(1, 64).some(looksMeant) || shiftedEntry(view)) return [];
+  const agrees = segmentRegisters.some((register) => {
+    const cache = live.registers.segments[register];
+    const descriptor = lookUp(cpu, cache.selector);
+    return (
+      holdsDescriptor(live.registers, register) &&
+      descriptor &&
+      diffCache(register, cache, descriptor, view.mode).length === 0
+    );
+  });
+  const unused = live.registers.mode === 'real' && !view.capture.fault;
+  if (agrees || unused || (cpu.gdt.limit > 0 && cpu.gdt.limit < 15)) return [];
+  const holds = cpu.gdt.quads.every((quad) => quad === 0n)
+    ? 'only zeros'
+    : `no descriptors (entry 1 is ${quadHex(cpu.gdt.quads[1] ?? 0n)})`;
+  return lost(
+    `The GDTR (base ${hex(base)}, limit ${hex(cpu.gdt.limit)}) points at ${holds}. The table was overwritten after it was loaded, or LGDT was given the wrong address.`,
+    "keep the table in static memory that nothing reuses (not on a stack, not in the loader's memory), and check the LGDT operand",
+  );
+}
+
+function shiftedEntry({ cpu, capture }: View): { offset: number; quad: bigint } | undefined {
+  const { quads } = cpu.gdt;
+  const bytes = capture.generated ? tableBytes(capture.generated.table) : toBytes(quads);
+  const explained = (quad = 0n): boolean => isTextbook(quad) || unscramble(quad) !== undefined;
+  for (let offset = 1; offset + 7 <= bytes.length; offset++) {
+    // A flat 4 GiB segment or 64-bit code: the access byte has P and S, and the flags byte is one of three.
+    if (
+      offset % 8 === 0 ||
+      ((bytes[offset + 5] ?? 0) & 0x90) !== 0x90 ||
+      ![0xcf, 0xaf, 0x20].includes(bytes[offset + 6] ?? 0)
+    )
+      continue;
+    const quad = readNumber(bytes, offset, 8);
+    if (isTextbook(quad) && !explained(quads[(offset + 5) >> 3]) && !cpu.gdt.slots[((offset + 5) >> 3) - 1]?.wide)
+      return { offset, quad };
+  }
+  return undefined;
+}
+
+function misaligned(view: View): Draft[] {
+  const found = view.partial ? undefined : shiftedEntry(view);
+  if (!found) return [];
+  const broken = view.uses.some((use) => use.refusal) || (!view.live && view.roles.code === undefined);
+  const message = `The descriptor ${quadHex(found.quad)} starts at byte ${found.offset} of the table, which is not a multiple of 8: an entry before it has the wrong size, or the base is off.`;
+  const fix = 'make every descriptor exactly 8 bytes: dw, dw, db, db, db, db, or a packed structure';
+  return [
+    { severity: broken ? 'error' : 'warning', subjects: ['table', 'limit'], selector: found.offset & ~7, message, fix },
+  ];
+}
+
+function limitDrafts({ cpu, capture, entries }: View): Draft[] {
+  const { limit } = cpu.gdt;
+  const warn = (message: string, fix: string, selector: number | null = null): Draft[] => [
+    { severity: 'warning', subjects: ['limit'], selector, message, fix },
+  ];
+  const table = capture.generated?.table;
+  const size = (table?.quads.length ?? 0) * 8;
+  if (table && table.trailing.length > 0) {
+    return warn(
+      `The table is ${size + table.trailing.length} bytes long, which is not a multiple of 8, so one descriptor has the wrong size.`,
+      'make every descriptor exactly 8 bytes; the top byte of the base is a byte, not a word',
+    );
+  }
+  const cut = entries.filter(
+    ({ selector, descriptor }) =>
+      !isLocal(selector) && Math.min(selector + (descriptor.wide ? 16 : 8), size) - 1 > limit,
+  );
+  if (cut[0]) {
+    return warn(
+      `The GDTR limit ${hex(limit)} cuts off ${listed(cut.map(({ selector }) => selectorHex(selector)))}.`,
+      `set the limit to ${hex(size - 1)}, the size minus 1`,
+      cut[0].selector,
+    );
+  }
+  if (limit % 8 === 0 && limit > 0)
+    return warn(
+      `The GDTR limit ${hex(limit)} is the table's size. The limit is the offset of the last byte.`,
+      `subtract 1: ${hex(limit - 1)}`,
+    );
+  if (limit % 8 !== 7)
+    return warn(
+      `The GDTR limit ${hex(limit)} ends in the middle of an entry.`,
+      'set it to 8 times the number of entries, minus 1',
+    );
+  return table && limit >= size
+    ? warn(
+        `The GDTR limit ${hex(limit)} reaches past the table's ${size} bytes, so whatever follows can be loaded as descriptors.`,
+        `set it to ${hex(size - 1)}`,
+      )
+    : [];
+}
+
+function readOnly(view: View): Draft[] {
+  const { live, base = 0n, capture } = view;
+  if (!live || !(live.registers.cr0 & CR0.WP)) return [];
+  const draft = (severity: Draft['severity'], selector: number, what: string, fix: string): Draft => ({
+    severity,
+    subjects: ['read-only'],
+    selector,
+    message: `The GDT is on a read-only page, and ${what}. That write raises #PF.`,
+    fix,
+    fields: ['type'],
+  });
+  const denied = capture.fault?.chain.find(
+    ({ cr2 = -1n, errorCode = 0 }) => (errorCode & 3) === 3 && cr2 >= base && cr2 <= base + BigInt(view.cpu.gdt.limit),
+  );
+  const hit = denied?.cr2 === undefined ? undefined : Number(denied.cr2 - base) & ~7;
+  if (view.partial) {
+    return hit === undefined
+      ? []
+      : [
+          draft(
+            'error',
+            hit,
+            `something wrote to entry ${hit >> 3}, as the CPU does to set an accessed or busy bit`,
+            'set the accessed bits in advance, and run LTR before the page becomes read-only',
+          ),
+        ];
+  }
+  return view.entries.flatMap(({ selector, quad, descriptor }) => {
+    if (isLocal(selector) || !descriptor.p || accessAt(view, base + BigInt(selector + 5)) !== 'read') return [];
+    const used = hit === selector || view.uses.some((use) => (use.selector & ~3) === selector);
+    if (descriptor.s && !isAccessed(descriptor)) {
+      const what = `entry ${selector >> 3} has its accessed bit clear (bit 40), which hardware sets at the next load, even where QEMU does not`;
+      return {
+        ...draft(used ? 'error' : 'warning', selector, what, `set the bit in advance: ${quadHex(quad | ACCESSED_BIT)}`),
+        corrected: quad | ACCESSED_BIT,
+      };
+    }
+    if (
+      descriptor.kind !== 'tss' ||
+      isBusy(descriptor) ||
+      !(hit === selector || isNull(live.registers.segments.tr.selector))
+    )
+      return [];
+    return draft(
+      used ? 'error' : 'warning',
+      selector,
+      `LTR has to set the busy bit (bit 41) in entry ${selector >> 3}`,
+      'run LTR before the page becomes read-only, or through a writable mapping',
+    );
+  });
+}
+
+export const gdtrRules: readonly Rule[] = [
+  {
+    id: 'lgdt-operand',
+    severity: 'error',
+    summary: 'The LGDT operand does not point at the table.',
+    explanation:
+      'The operand is a 16-bit limit followed at once by a linear base. gdtlab reports this when it finds the real table: behind padding, with the fields swapped, at the load address of a boot sector, through another segment, or above the bits that LGDT kept.',
+    check: misdirected,
+  },
+  {
+    id: 'gdt-unmapped',
+    severity: 'error',
+    summary: 'The GDT is not mapped.',
+    explanation:
+      'The GDTR holds a linear address. Code runs on from the hidden caches after the mapping has gone, until the first interrupt.',
+    check: unmapped,
+  },
+  {
+    id: 'gdt-overwritten',
+    severity: 'error',
+    summary: 'There is no table where the GDTR points.',
+    explanation:
+      "LGDT does not copy the table. One on a stack or in the loader's memory is lost when that memory is reused.",
+    check: overwritten,
+  },
+  {
+    id: 'table-misaligned',
+    severity: 'error',
+    summary: 'A descriptor starts off the 8-byte grid.',
+    explanation: 'One descriptor of the wrong size, or a padded structure, moves every later one.',
+    check: misaligned,
+  },
+  {
+    id: 'gdt-read-only',
+    severity: 'error',
+    summary: 'The CPU must write to a GDT that is read-only.',
+    explanation:
+      'A segment load sets the accessed bit, and LTR the busy bit. QEMU skips the write for CS, so such a kernel can run there and fault on hardware.',
+    check: readOnly,
+  },
+  {
+    id: 'gdtr-limit',
+    severity: 'warning',
+    summary: "The GDTR limit is not the table's size minus 1.",
+    explanation:
+      'A limit that is one too large is harmless and common. One that is too small hides entries, and a size that is no multiple of 8 betrays a malformed descriptor.',
+    check: limitDrafts,
+  },
+];

@@ -1,0 +1,28 @@
+import type { Registers } from '../capture.ts';
+import { decode, type Gate, isGate } from '../descriptor.ts';
+import type { Scene } from './view.ts';
+
+export interface IdtGate {
+  readonly vector: number;
+  readonly gate: Gate;
+  /** 0 for none, and outside long mode. */
+  readonly ist: number;
+}
+
+/** Whether the IDTR still holds the real-mode vector table, whose bytes are not gates. */
+export function hasNoIdt({ idtr, mode }: Registers): boolean {
+  return mode === 'real' || idtr.limit < 7 || (idtr.base === 0n && (idtr.limit === 0x3ff || idtr.limit === 0xffff));
+}
+
+/** The present gates. */
+export function gatesOf({ live, mode }: Pick<Scene, 'live' | 'mode'>): IdtGate[] {
+  if (!live?.idt || hasNoIdt(live.registers)) return [];
+  const stride = mode === 'long' ? 2 : 1;
+  const gates: IdtGate[] = [];
+  for (let vector = 0; vector < 256 && (vector + 1) * stride <= live.idt.length; vector++) {
+    const gate = decode(live.idt[vector * stride] ?? 0n, mode, live.idt[vector * stride + 1]);
+    if (!isGate(gate) || !gate.p || gate.kind === 'call-gate') continue;
+    gates.push({ vector, gate, ist: mode === 'long' ? gate.count & 7 : 0 });
+  }
+  return gates;
+}

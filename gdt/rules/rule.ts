@@ -1,0 +1,47 @@
+import type { Field } from '../layout.ts';
+import { indexOf, isLocal } from '../selector.ts';
+import type { View } from './view.ts';
+
+export type Severity = 'error' | 'warning' | 'note';
+
+export interface Finding {
+  readonly rule: string;
+  readonly severity: Severity;
+  readonly selector: number | null;
+  readonly message: string;
+  readonly fix: string;
+  /** The crash that this caused: "ltr 0x28 raised #GP(0x28)". */
+  readonly event?: string;
+  /** The descriptor's fields at fault. */
+  readonly fields?: readonly Field[];
+  /** The quadword that was probably meant. */
+  readonly corrected?: bigint;
+  /** Other entries with the same fault. */
+  readonly also?: readonly number[];
+  /** The CPUs that show it, where there are several. */
+  readonly cpus?: readonly number[];
+}
+
+/**
+ * What a finding is about. Of two findings on one subject the more severe stays, or else the one from the earlier
+ * rule. An error about `table` means that the bytes are not a table, and silences all that was read from them.
+ */
+export type Subject = 'table' | 'run' | 'limit' | 'tss' | 'ist' | 'io' | 'read-only' | 'star' | `entry ${string}`;
+
+export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus'> {
+  /** The first is the finding's own; it accounts for the others too. */
+  readonly subjects: readonly Subject[];
+  /** Findings of one rule and severity fold into one, unless this tells them apart. */
+  readonly variant?: string;
+}
+
+export interface Rule {
+  readonly id: string;
+  /** The worst that it reports. */
+  readonly severity: Severity;
+  readonly summary: string;
+  readonly explanation: string;
+  readonly check: (view: View) => readonly Draft[];
+}
+
+export const entrySubject = (selector: number): Subject => `entry ${isLocal(selector) ? 'L' : ''}${indexOf(selector)}`;

@@ -1,0 +1,56 @@
+import { EFER } from '../capture.ts';
+import type { TaskRegister } from '../cpu/state.ts';
+import { switchStack } from '../cpu/task-state.ts';
+import { hex } from '../numbers.ts';
+import { selectorHex } from '../selector.ts';
+import { stackField, tssField } from '../tss.ts';
+import { gatesOf } from './idt.ts';
+import { refusalDraft } from './refusals.ts';
+import { isUserCode } from './uses.ts';
+import { accessAt, type View } from './view.ts';
+
+/** How sure it is that ring 3 runs: it does now, the kernel has opened a way back from it, or there is only its code. */
+export function ringThree(view: View): 'running' | 'prepared' | 'possible' | undefined {
+  const { live, capture, entries } = view;
+  if ((live?.registers.cpl ?? 0) > 0 || (capture.fault?.cpu === live?.index && (capture.fault?.registers.cpl ?? 0) > 0))
+    return 'running';
+  if (!entries.some(({ descriptor }) => isUserCode(descriptor))) return undefined;
+  const fastCalls = live?.msrs && ((live.registers.efer & EFER.SCE && live.msrs.star) || live.msrs.sysenterCs);
+  return fastCalls || gatesOf(view).some(({ gate }) => gate.dpl === 3) ? 'prepared' : 'possible';
+}
+
+/** Why an interrupt could not use the TSS's ring 0 stack or this IST slot, to follow "In the TSS,". */
+export function stackProblem(view: View, tr: TaskRegister, ist: number): string | undefined {
+  const field = ist ? `ist${ist}` : stackField(tr.bits, 0);
+  const top = tssField(tr.bits, tr.bytes, field);
+  const pointer = `${field.toUpperCase()} is ${hex(top)}`;
+  const outcome = switchStack({ ...view.cpu, cpl: 3, tr }, 0, tr.bits === 64 ? 40 : 20, ist);
+  if (outcome.ok) {
+    const page = accessAt(view, outcome.linear ?? 0n);
+    // The last page of the address space holds the firmware's ROM, or nothing.
+    if (top === 0n && (page !== 'write' || (outcome.linear ?? 0n) >= 0xffff_f000n))
+      return `${pointer}: it was never set`;
+    return page === 'none' || page === 'read'
+      ? `${pointer}, and the memory below that is ${page === 'none' ? 'not mapped' : 'read-only'}`
+      : undefined;
+  }
+  if (outcome.reason === 'tss-limit') return `${field.toUpperCase()} lies beyond the limit ${hex(tr.limit)}`;
+  if (outcome.reason === 'non-canonical') return `${pointer}, which is not canonical`;
+  const ss = Number(tssField(tr.bits, tr.bytes, 'ss0'));
+  if (outcome.reason === 'stack-room') return `${pointer}, outside the segment in SS0 (${selectorHex(ss)})`;
+  return refusalDraft(view, { who: 'SS0', origin: 'tss', as: 'stack', selector: ss, ring: 0 }, outcome).message.slice(
+    0,
+    -1,
+  );
+}
+
+/** The TSS as it would be if its fields sat `shift` bytes earlier. */
+export function shifted(tr: TaskRegister, shift: number): TaskRegister {
+  const bytes = new Uint8Array(tr.bytes.length);
+  if (shift > 0) bytes.set(tr.bytes.subarray(shift));
+  else bytes.set(tr.bytes.subarray(0, shift), -shift);
+  return { ...tr, bytes };
+}
+
+/** How far padding, or a field of the wrong width, moves the stacks. */
+export const SHIFTS = [4, 8, -4, -2, 2] as const;

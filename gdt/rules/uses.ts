@@ -1,0 +1,141 @@
+import { holdsDescriptor } from '../caches.ts';
+import { EFER, FLAGS, type Registers } from '../capture.ts';
+import { entrySelectors, syscallBase, sysexitSelectors, sysretBase, sysretSelectors } from '../cpu/fast-calls.ts';
+import { checkStack, loadData, loadLdt, loadTaskRegister } from '../cpu/load.ts';
+import { type Cpu, lookUp, type Outcome, type Refusal } from '../cpu/state.ts';
+import { enterGate, farReturn, farTransfer, switchTask } from '../cpu/transfer.ts';
+import { type Descriptor, isCode } from '../descriptor.ts';
+import { hex } from '../numbers.ts';
+import { roleTitles } from '../roles.ts';
+import { isNull, rplOf, type SelectorRegister, segmentRegisters } from '../selector.ts';
+import { tssField } from '../tss.ts';
+import { crashUse } from './crash-cause.ts';
+import { gatesOf } from './idt.ts';
+import type { Scene } from './view.ts';
+
+/** Something that relies on a selector, and what the model says of its next ordinary load. */
+export interface Use {
+  /** "kernel code", "the selector in IDT gate 14". */
+  readonly who: string;
+  readonly origin: 'role' | 'register' | 'gate' | 'star' | 'sysenter' | 'sysexit' | 'tss' | 'crash';
+  readonly as: 'code' | 'stack' | 'data' | 'tss' | 'ldt';
+  readonly selector: number;
+  /** The ring that it is meant for. */
+  readonly ring: number;
+  readonly register?: SelectorRegister;
+  readonly refusal?: Refusal;
+}
+
+export function usesOf(scene: Scene): Use[] {
+  const crash = crashUse(scene);
+  const standing = scene.live ? [...registerUses(scene), ...gateUses(scene), ...msrUses(scene)] : roleUses(scene);
+  return [...(crash ? [crash] : []), ...standing, ...taskUses(scene)];
+}
+
+/** Whether SYSCALL, SYSRET, SYSENTER or SYSEXIT may have filled this register, with flat values of their own. */
+export function loadedByFastCall({ live }: Scene, register: SelectorRegister): boolean {
+  if (!live?.msrs || (register !== 'cs' && register !== 'ss')) return false;
+  const { registers, msrs } = live;
+  const { selector, base, limit } = registers.segments[register];
+  const user = registers.cpl === 3;
+  const pairs = [
+    registers.efer & EFER.SCE &&
+      (user ? sysretSelectors(sysretBase(msrs.star), 'intel') : entrySelectors(syscallBase(msrs.star))),
+    msrs.sysenterCs && (user ? sysexitSelectors : entrySelectors)(msrs.sysenterCs),
+  ];
+  return base === 0n && limit === 0xffff_ffff && pairs.some((pair) => pair && (pair[register] | 3) === (selector | 3));
+}
+
+type Claim = Omit<Use, 'refusal'>;
+
+function judged(claim: Claim, outcome: Outcome): Use {
+  return outcome.ok ? claim : { ...claim, refusal: outcome };
+}
+
+/** The load that an interrupt's return, or the register's own instruction, would do. */
+function reload(scene: Scene, claim: Claim, code64 = scene.mode === 'long'): Use {
+  const { selector, ring } = claim;
+  const cpu: Cpu = { ...scene.cpu, cpl: ring };
+  if (claim.as === 'stack') return judged(claim, checkStack(cpu, selector, ring, code64));
+  if (claim.as === 'data') return judged(claim, loadData(cpu, selector));
+  if (claim.as !== 'code') return judged(claim, (claim.as === 'tss' ? loadTaskRegister : loadLdt)(cpu, selector));
+  const target = lookUp(cpu, selector);
+  const direct = claim.origin === 'role' && ring === 0 && target && isCode(target);
+  return judged(claim, direct ? farTransfer(cpu, 'jmp', selector, 0n) : farReturn(cpu, 'retf', selector, 0n, 0));
+}
+
+function roleUses(scene: Scene): Use[] {
+  const kinds = { code: 'code', data: 'stack', tss: 'tss', ldt: 'ldt', userCode: 'code', userData: 'stack' } as const;
+  return (Object.keys(kinds) as (keyof typeof kinds)[]).flatMap((role) => {
+    const selector = scene.roles[role];
+    if (selector === undefined) return [];
+    const ring = role.startsWith('user') ? 3 : 0;
+    return reload(scene, { who: `the ${roleTitles[role]} selector`, origin: 'role', as: kinds[role], selector, ring });
+  });
+}
+
+function registerUses(scene: Scene): Use[] {
+  const registers = scene.live?.registers as Registers;
+  if (registers.flags & FLAGS.VM) return [];
+  const claim = (register: SelectorRegister, as: Use['as']): Claim => {
+    const { selector } = registers.segments[register];
+    return { who: register.toUpperCase(), origin: 'register', as, selector, ring: registers.cpl, register };
+  };
+  const loaded = segmentRegisters
+    .filter((register) => holdsDescriptor(registers, register))
+    .map((register) => {
+      const held = claim(register, register === 'cs' ? 'code' : register === 'ss' ? 'stack' : 'data');
+      return loadedByFastCall(scene, register) ? held : reload(scene, held, registers.mode === 'long');
+    });
+  // Nothing ever reloads TR or LDTR behind the kernel's back.
+  const system = [claim('tr', 'tss'), claim('ldtr', 'ldt')].filter(({ selector }) => !isNull(selector));
+  return [...loaded, ...system];
+}
+
+function gateUses(scene: Scene): Use[] {
+  return gatesOf(scene).map(({ vector, gate }) => {
+    const who = `the selector in IDT gate ${vector}`;
+    if (gate.kind !== 'task-gate') {
+      return judged({ who, origin: 'gate', as: 'code', selector: gate.target, ring: 0 }, enterGate(scene.cpu, gate));
+    }
+    const claim: Claim = { who, origin: 'gate', as: 'tss', selector: gate.target, ring: 0 };
+    const running = scene.live?.registers.segments.tr.selector === gate.target;
+    return running ? claim : judged(claim, switchTask(scene.cpu, gate.target));
+  });
+}
+
+function msrUses(scene: Scene): Use[] {
+  const { msrs, registers } = scene.live ?? {};
+  if (!msrs || !registers) return [];
+  const pair = (name: string, origin: Use['origin'], ring: number, { cs, ss }: { cs: number; ss: number }): Use[] => [
+    reload(scene, { who: `the CS that ${name} loads`, origin, as: 'code', selector: cs, ring }),
+    reload(scene, { who: `the SS that ${name} loads`, origin, as: 'stack', selector: ss, ring }),
+  ];
+  const uses: Use[] = [];
+  const [kernel, user] = [syscallBase(msrs.star), sysretBase(msrs.star)];
+  if (registers.efer & EFER.SCE && scene.mode === 'long' && msrs.star >> 32n) {
+    uses.push(...pair(`SYSCALL, with STAR[47:32] = ${hex(kernel)},`, 'star', 0, entrySelectors(kernel)));
+    // A kernel that leaves this half zero returns by IRET.
+    if (user) uses.push(...pair(`SYSRET, with STAR[63:48] = ${hex(user)},`, 'star', 3, sysretSelectors(user, 'amd')));
+  }
+  if (!isNull(msrs.sysenterCs)) {
+    const base = `with SYSENTER_CS = ${hex(msrs.sysenterCs)},`;
+    uses.push(...pair(`SYSENTER, ${base}`, 'sysenter', 0, entrySelectors(msrs.sysenterCs)));
+    if (scene.mode === 'protected')
+      uses.push(...pair(`SYSEXIT, ${base}`, 'sysexit', 3, sysexitSelectors(msrs.sysenterCs)));
+  }
+  return uses;
+}
+
+/** SS0 is in use once ring 3 is. The rule on the TSS's stacks judges it. */
+function taskUses({ cpu, entries }: Scene): Use[] {
+  if (!cpu.tr || cpu.tr.bits === 64 || !entries.some(({ descriptor }) => isUserCode(descriptor))) return [];
+  const selector = Number(tssField(cpu.tr.bits, cpu.tr.bytes, 'ss0'));
+  return isNull(selector) || rplOf(selector) !== 0
+    ? []
+    : [{ who: 'SS0 in the TSS', origin: 'tss', as: 'stack', selector, ring: 0 }];
+}
+
+export function isUserCode(descriptor: Descriptor): boolean {
+  return isCode(descriptor) && descriptor.dpl === 3 && descriptor.p === 1;
+}

@@ -1,0 +1,59 @@
+// What hand-packed descriptors look like, right and wrong.
+
+import { decode, isGate } from './descriptor.ts';
+import { readNumber, toBytes } from './numbers.ts';
+
+/** Present, flat code or data, as nearly every kernel has it. */
+export function isTextbook(quad: bigint): boolean {
+  const d = decode(quad);
+  if (isGate(d) || !d.s || !d.p || d.base !== 0n || (d.l && d.db) || d.avl) return false;
+  return d.g ? d.limit === 0xf_ffff : d.limit === 0xffff || d.limit === 0;
+}
+
+/** Whether somebody meant this as a descriptor, be it a broken one. */
+export function looksMeant(quad: bigint): boolean {
+  const d = decode(quad);
+  if (isGate(d) || d.kind === 'null') return false;
+  const flat = d.base === 0n && d.type + d.s + d.p > 0;
+  const based = d.p === 1 && d.s === 1 && d.dpl === 0 && !d.avl && !d.l && (d.limit & 0xf) === 0xf;
+  return flat || based || unscramble(quad) !== undefined;
+}
+
+const reorder =
+  (...order: number[]) =>
+  (quad: bigint): bigint => {
+    const bytes = toBytes([quad]);
+    return readNumber(
+      Uint8Array.from(order, (index) => bytes[index] ?? 0),
+      0,
+      8,
+    );
+  };
+
+const NIBBLES = 0xffn << 48n;
+
+const scrambles: readonly (readonly [what: string, undo: (quad: bigint) => bigint])[] = [
+  ['its bytes in reverse order (big-endian)', reorder(7, 6, 5, 4, 3, 2, 1, 0)],
+  ['its two dwords swapped', reorder(4, 5, 6, 7, 0, 1, 2, 3)],
+  ['its four words in reverse order', reorder(6, 7, 4, 5, 2, 3, 0, 1)],
+  ['the access byte and the flags byte swapped', reorder(0, 1, 2, 3, 4, 6, 5, 7)],
+  ['the access byte in the place of base bits 23:16', reorder(0, 1, 2, 3, 5, 4, 6, 7)],
+  ['the flags byte in the place of base bits 31:24', reorder(0, 1, 2, 3, 4, 5, 7, 6)],
+  ['the low words of base and limit swapped', reorder(2, 3, 0, 1, 4, 5, 6, 7)],
+  [
+    'the flags nibble and the top nibble of the limit swapped',
+    (quad) => (quad & ~NIBBLES) | ((quad >> 4n) & (0xfn << 48n)) | ((quad << 4n) & (0xfn << 52n)),
+  ],
+];
+
+/** The textbook descriptor that this quadword becomes when one common mix-up is undone. */
+export function unscramble(quad: bigint): { what: string; corrected: bigint } | undefined {
+  // Every textbook descriptor has at least four zero bytes, wherever they have gone.
+  if (quad === 0n || toBytes([quad]).filter((byte) => byte === 0).length < 4 || isTextbook(quad)) return undefined;
+  for (const [what, undo] of scrambles) {
+    const corrected = undo(quad);
+    // With no flags and no limit, one stray byte would pass for a descriptor.
+    if (isTextbook(corrected) && (corrected & ~(0xffn << 40n)) !== 0n) return { what, corrected };
+  }
+  return undefined;
+}
