@@ -92,6 +92,8 @@ export interface Fault {
   readonly interrupt?: number;
   /** The state at the faulting instruction. */
   readonly registers: Registers;
+  /** The log holds no state for this fault, and `registers` are those of a reset. */
+  readonly stateUnknown?: boolean;
   readonly instruction?: Instruction;
   readonly symbol?: string;
   /** The stub's step. */

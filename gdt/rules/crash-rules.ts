@@ -11,11 +11,12 @@ import type { Draft, Rule } from './rule.ts';
 import type { View } from './view.ts';
 
 /** "ltr 0x28 raised #GP(0x28)", with what its delivery raised where that matters. */
-export function eventText({ chain, instruction, interrupt, registers, end }: Fault): string {
+export function eventText({ chain, instruction, interrupt, registers, end, stateUnknown }: Fault): string {
   const [first, second] = chain;
   const actor =
     interrupt === undefined
-      ? (instruction?.text ?? `the instruction at ${hex(registers.ip)}`)
+      ? (instruction?.text ??
+        (stateUnknown ? 'an instruction in real mode' : `the instruction at ${hex(registers.ip)}`))
       : `delivering ${interrupt < 32 && instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
   if (!first) return `${actor} ${end === 'abort' ? 'made the emulator abort' : 'ended in a triple fault'}`;
   const name = ({ vector, errorCode, cr2 }: Fault['chain'][number]): string =>
@@ -98,7 +99,7 @@ function otherFault(view: View): Draft[] {
   }[end];
   const fix =
     interrupt === undefined
-      ? `look at the code at ${fault.symbol ?? hex(registers.ip)}`
+      ? `look at the code at ${fault.symbol ?? (fault.stateUnknown ? 'the place that `gdtlab check` shows' : hex(registers.ip))}`
       : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
   // Test kernels end a trip to ring 3 with a privileged instruction on purpose.
   const severity =
