@@ -1,0 +1,55 @@
+// The code that is the same for every table, assembled once in a process.
+
+import { hex } from '../gdt/numbers.ts';
+import { assemble } from './nasm.ts';
+import { blankPlanSource } from './plan.ts';
+import { PROBE_SYMBOLS, WINDOW } from './probe-window.ts';
+
+export interface Parts {
+  readonly stub: Uint8Array;
+  readonly probeKernel: Uint8Array;
+  readonly residentRom: Uint8Array;
+  /** A label's offset in the stub, or its address in the probe kernel. */
+  readonly label: (name: string) => number;
+}
+
+const [PROBE_AT, RESET_AT] = [0x2000, 0x4000];
+
+const SOURCE = `${Object.entries(PROBE_SYMBOLS)
+  .map(([name, value]) => `${name} equ ${hex(value)}`)
+  .join('\n')}
+section .text
+%include "stub.asm"
+section probe start=${PROBE_AT} vstart=${WINDOW}
+%include "probe.asm"
+section resident start=${RESET_AT}
+%include "resident.asm"
+`;
+
+let pending: Promise<Parts> | undefined;
+
+export function parts(): Promise<Parts> {
+  pending ??= assembleParts().catch((error: unknown) => {
+    pending = undefined;
+    throw error;
+  });
+  return pending;
+}
+
+async function assembleParts(): Promise<Parts> {
+  const { bytes, symbols } = await assemble('parts.asm', { 'parts.asm': SOURCE, 'plan.asm': blankPlanSource() });
+  const labels = new Map([...symbols].map(([name, address]) => [name, Number(address)]));
+  const label = (name: string): number => {
+    const address = labels.get(name);
+    if (address === undefined) throw new Error(`asm/ has no label ${name}`);
+    return address;
+  };
+  const residentRom = new Uint8Array(0x1_0000);
+  residentRom.set(bytes.subarray(RESET_AT), 0xff00);
+  return {
+    stub: bytes.subarray(0, label('stub_end')),
+    probeKernel: bytes.subarray(PROBE_AT, PROBE_AT + label('probe_end') - WINDOW),
+    residentRom,
+    label,
+  };
+}

@@ -1,0 +1,55 @@
+// Running NASM, GRUB's and the other short-lived tools.
+
+import { EnvironmentError } from '../gdt/errors.ts';
+import { kill, spawn } from './lifetime.ts';
+
+export interface ToolResult {
+  readonly ok: boolean;
+  readonly timedOut: boolean;
+  readonly output: string;
+}
+
+export interface ToolOptions {
+  readonly cwd: string;
+  readonly seconds?: number;
+  readonly signal?: AbortSignal;
+}
+
+/** A command line that a shell would read back as these arguments. */
+export function commandLine(file: string, args: readonly string[]): string {
+  return [file, ...args]
+    .map((word) => (/^[\w/.,:=@+-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`))
+    .join(' ');
+}
+
+export function failure(cause: string, command: string, output: string): EnvironmentError {
+  const said = output.trim().split('\n').slice(-12).join('\n    ').slice(-2000);
+  return new EnvironmentError(`${cause}\n  command: ${command}${said && `\n  output:\n    ${said}`}`);
+}
+
+export async function tryTool(
+  file: string,
+  args: readonly string[],
+  { cwd, seconds = 60, signal }: ToolOptions,
+): Promise<ToolResult> {
+  signal?.throwIfAborted();
+  const child = spawn(file, args, { cwd, env: { TMPDIR: cwd }, stdin: 'ignore', all: true, maxBuffer: 1 << 16 });
+  let timedOut = false;
+  const stop = (): void => kill(child);
+  const timer = setTimeout(() => {
+    timedOut = true;
+    stop();
+  }, seconds * 1000);
+  signal?.addEventListener('abort', stop);
+  const { failed, all, originalMessage } = await child;
+  clearTimeout(timer);
+  signal?.removeEventListener('abort', stop);
+  signal?.throwIfAborted();
+  return { ok: !failed, timedOut, output: String(all || originalMessage || '') };
+}
+
+export async function runTool(file: string, args: readonly string[], options: ToolOptions): Promise<string> {
+  const { ok, timedOut, output } = await tryTool(file, args, options);
+  if (!ok) throw failure(`${file} ${timedOut ? 'did not finish in time' : 'failed'}`, commandLine(file, args), output);
+  return output;
+}
