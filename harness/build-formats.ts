@@ -1,0 +1,2 @@
+export const buildFormats = ['rom', 'disk', 'multiboot', 'bin', 'nasm', 'gas', 'c', 'rust'] as const;
+export type BuildFormat = (typeof buildFormats)[number];

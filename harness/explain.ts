@@ -1,0 +1,56 @@
+// Judges a table or a saved QEMU log, with no emulator.
+
+import { linearIp } from '../gdt/capture.ts';
+import { InputError, inFile } from '../gdt/errors.ts';
+import { decodeText } from '../gdt/formats/encoding.ts';
+import { looksLikeLog, parseLog } from '../gdt/formats/qemu-log.ts';
+import { type ByteSource, fileSource } from '../images/byte-source.ts';
+import { Elf } from '../images/elf.ts';
+import { symbolAt } from '../images/symbols.ts';
+import { tableFrom } from '../images/table-file.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from './result.ts';
+import { type SubjectOptions, subjectOf, type TableInput } from './subject.ts';
+
+export const MOST_LOG = 64 << 20;
+
+export interface ExplainOptions extends SubjectOptions, JudgeOptions {
+  /** An ELF file that names the addresses in a log. */
+  readonly symbols?: string;
+}
+
+export async function explain(input: TableInput, options: ExplainOptions = {}): Promise<Result> {
+  checkJudgeOptions(options);
+  if (typeof input !== 'string') return explainTable(input, options);
+  const source = fileSource(input, MOST_LOG);
+  const named = { name: input, ...options };
+  const isLog = options.inputFormat
+    ? options.inputFormat === 'log'
+    : looksLikeLog(decodeText(source.read(0, 1 << 18)) ?? '');
+  return isLog ? explainLog(source, named) : explainTable(await tableFrom(source, input, options), named);
+}
+
+async function explainTable(input: TableInput, options: ExplainOptions): Promise<Result> {
+  const { name, table, roles } = await subjectOf(input, options);
+  return resultOf('explain', name, { cpus: [], generated: { table, roles } }, options);
+}
+
+function explainLog(source: ByteSource, options: ExplainOptions & { name: string }): Result {
+  const { name, symbols } = options;
+  let blamed = name;
+  try {
+    if (source.size > MOST_LOG)
+      throw new InputError(
+        `the log is larger than ${MOST_LOG >> 20} MiB; with -no-reboot, QEMU stops at the first triple fault, and \`tail -n 2000\` keeps all that matters`,
+      );
+    const capture = parseLog(decodeText(source.read(0, source.size)) ?? '');
+    const { fault } = capture;
+    blamed = symbols ?? name;
+    const symbol =
+      fault && symbols !== undefined && !fault.stateUnknown
+        ? symbolAt(new Elf(fileSource(symbols)).symbols, linearIp(fault.registers))
+        : undefined;
+    return resultOf('explain', name, { ...capture, fault: fault && { ...fault, symbol } }, options);
+  } catch (error) {
+    throw inFile(blamed, error);
+  }
+}

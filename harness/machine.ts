@@ -1,0 +1,69 @@
+// What the rest of gdtlab knows of an emulator.
+
+import type { Fault, Msrs, Registers } from '../gdt/capture.ts';
+import { InputError, quoted } from '../gdt/errors.ts';
+import type { Program } from '../images/program.ts';
+
+export type Engine = 'qemu' | 'bochs';
+
+export interface MachineOptions {
+  /** By default QEMU. */
+  readonly engine?: Engine;
+  /** By default QEMU's software CPU. */
+  readonly accel?: 'tcg' | 'kvm';
+  /** In seconds. */
+  readonly timeout?: number;
+  readonly signal?: AbortSignal;
+}
+
+/** An emulator whose CPUs stand still. */
+export interface Machine {
+  /** One set for each CPU. */
+  registers(): Promise<Registers[]>;
+  readPhysical(address: bigint, length: number): Promise<Uint8Array>;
+  /** Through the first CPU's paging. Rejects if a byte is not mapped. */
+  readLinear(address: bigint, length: number): Promise<Uint8Array>;
+  /** A command for QEMU's monitor or Bochs's debugger. */
+  monitor(command: string): Promise<string>;
+  /** Ends the emulator and removes its files. */
+  close(): Promise<void>;
+}
+
+/** A machine that runs gdtlab's own programs, each from reset. */
+export interface Rig extends Machine {
+  /** Resolves at the program's halt, or with the fault that stopped it. */
+  run(program: Program, seconds: number): Promise<Fault | undefined>;
+  /** Bulk results from memory that is mapped one to one, by the engine's quickest way. */
+  results(address: number, length: number): Promise<Uint8Array>;
+}
+
+export type GuestEvent = 'running' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off' | 'abort';
+
+/** A machine that runs a user's kernel. It starts paused. */
+export interface Guest extends Machine {
+  /** Lets the guest run for up to `ms`. After 'running', it may still be running. */
+  advance(ms: number): Promise<GuestEvent>;
+  pause(): Promise<void>;
+  /** At a linear address. Only while paused. */
+  setBreakpoint(address: bigint, on: boolean): Promise<void>;
+  /** The fault behind a 'triple-fault' or an 'abort'. */
+  crash(): Promise<Fault>;
+  /** Whether the latest exceptions are one and the same, raised again and again. */
+  isLooping(): boolean;
+  /** The latest exception that went to a handler. */
+  lastException(): Promise<Fault | undefined>;
+  /** For each CPU, or nothing if they cannot be read. */
+  msrs(): Promise<Msrs[] | undefined>;
+}
+
+export function checkMachineOptions({ engine = 'qemu', accel = 'tcg', timeout = 1, signal }: MachineOptions): void {
+  signal?.throwIfAborted();
+  if (engine !== 'qemu' && engine !== 'bochs')
+    throw new InputError(`the engine is "qemu" or "bochs", not ${quoted(String(engine))}`);
+  if (accel !== 'tcg' && accel !== 'kvm')
+    throw new InputError(`the accelerator is "tcg" or "kvm", not ${quoted(String(accel))}`);
+  if (engine === 'bochs' && accel === 'kvm')
+    throw new InputError('KVM accelerates QEMU only; leave out --accel or --engine bochs');
+  if (!(timeout > 0 && timeout <= 86_400))
+    throw new InputError(`the time-out is a number of seconds above 0 and up to 86400, not ${timeout}`);
+}
