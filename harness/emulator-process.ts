@@ -14,6 +14,8 @@ export interface Launch {
   readonly args: readonly string[];
   /** Its working folder, which is removed with it. */
   readonly folder: string;
+  /** Where it runs, if not in that folder. */
+  readonly cwd?: string;
   /** How many sockets it inherits, from descriptor 3 up. */
   readonly channels?: number;
   readonly env?: Readonly<Record<string, string>>;
@@ -31,10 +33,10 @@ export class EmulatorProcess {
   private readonly exited: Promise<void>;
 
   constructor(private readonly launch: Launch) {
-    const { name, file, args, folder, channels = 0, env, mark } = launch;
+    const { name, file, args, folder, cwd = folder, channels = 0, env, mark } = launch;
     this.output = new Tail(1 << 16, mark);
     const stdio = ['pipe', 'pipe', 'pipe', ...new Array<'pipe'>(channels).fill('pipe')] as const;
-    this.child = spawn(file, args, { cwd: folder, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
+    this.child = spawn(file, args, { cwd, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
     for (const stream of this.child.stdio) stream?.on('error', () => {});
     for (const stream of [this.child.stdout, this.child.stderr]) {
       stream?.on('data', (bytes: Buffer) => {

@@ -1,11 +1,13 @@
 // Judges a table or a saved QEMU log, with no emulator.
 
 import { linearIp } from '../gdt/capture.ts';
+import { decode, isCode, isWritable } from '../gdt/descriptor.ts';
 import { InputError, inFile } from '../gdt/errors.ts';
 import { decodeText } from '../gdt/formats/encoding.ts';
 import { looksLikeLog, parseLog } from '../gdt/formats/qemu-log.ts';
+import { fromQuads } from '../gdt/table.ts';
 import { type ByteSource, fileSource } from '../images/byte-source.ts';
-import { Elf } from '../images/elf.ts';
+import { openElf } from '../images/elf.ts';
 import { symbolAt } from '../images/symbols.ts';
 import { tableFrom } from '../images/table-file.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from './result.ts';
@@ -29,6 +31,31 @@ export async function explain(input: TableInput, options: ExplainOptions = {}): 
   return isLog ? explainLog(source, named) : explainTable(await tableFrom(source, input, options), named);
 }
 
+/** One descriptor, of one quadword or two. What a whole table must have besides is not asked of it. */
+export function explainDescriptor(quads: readonly bigint[], options: ExplainOptions): Result {
+  checkJudgeOptions(options);
+  const [quad = 0n, upper] = quads;
+  const mode = options.mode ?? (upper === undefined ? fromQuads([0n, quad]).mode : 'long');
+  const d = decode(quad, mode, upper);
+  const table = fromQuads(d.wide ? [0n, quad, upper ?? 0n] : [0n, quad], { mode });
+  // Data and a TSS may be right or wrong, depending on a mode and a use that are not known.
+  const isKernelCode = isCode(d) && d.dpl === 0 && (mode === 'protected' || d.l === 1);
+  const roles = isKernelCode ? { code: 0x08 } : options.mode && isWritable(d) && d.dpl === 0 ? { data: 0x08 } : {};
+  const ignore = [
+    ...(options.ignore ?? []),
+    'kernel-segment-missing',
+    'user-stack-missing',
+    'tss-not-loaded',
+    'gate-target',
+  ];
+  return resultOf(
+    'explain',
+    options.name ?? 'descriptor',
+    { cpus: [], generated: { table, roles } },
+    { ...options, ignore },
+  );
+}
+
 async function explainTable(input: TableInput, options: ExplainOptions): Promise<Result> {
   const { name, table, roles } = await subjectOf(input, options);
   return resultOf('explain', name, { cpus: [], generated: { table, roles } }, options);
@@ -36,7 +63,7 @@ async function explainTable(input: TableInput, options: ExplainOptions): Promise
 
 function explainLog(source: ByteSource, options: ExplainOptions & { name: string }): Result {
   const { name, symbols } = options;
-  let blamed = name;
+  const labels = symbols === undefined ? [] : openElf(symbols).labels;
   try {
     if (source.size > MOST_LOG)
       throw new InputError(
@@ -44,13 +71,9 @@ function explainLog(source: ByteSource, options: ExplainOptions & { name: string
       );
     const capture = parseLog(decodeText(source.read(0, source.size)) ?? '');
     const { fault } = capture;
-    blamed = symbols ?? name;
-    const symbol =
-      fault && symbols !== undefined && !fault.stateUnknown
-        ? symbolAt(new Elf(fileSource(symbols)).symbols, linearIp(fault.registers))
-        : undefined;
+    const symbol = fault && !fault.stateUnknown ? symbolAt(labels, linearIp(fault.registers)) : undefined;
     return resultOf('explain', name, { ...capture, fault: fault && { ...fault, symbol } }, options);
   } catch (error) {
-    throw inFile(blamed, error);
+    throw inFile(name, error);
   }
 }

@@ -37,16 +37,19 @@ export interface Rig extends Machine {
   results(address: number, length: number): Promise<Uint8Array>;
 }
 
-export type GuestEvent = 'running' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off' | 'abort';
+export type GuestEvent = 'running' | 'serial' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off';
 
 /** A machine that runs a user's kernel. It starts paused. */
 export interface Guest extends Machine {
   /** Lets the guest run for up to `ms`. After 'running', it may still be running. */
   advance(ms: number): Promise<GuestEvent>;
-  pause(): Promise<void>;
+  /** Gives the event, if the guest has stopped by itself meanwhile. */
+  pause(): Promise<GuestEvent | undefined>;
+  /** Whether the emulator has ended itself over a mistake of the guest. Every request then fails, but for `crash`. */
+  readonly aborted: boolean;
   /** At a linear address. Only while paused. */
   setBreakpoint(address: bigint, on: boolean): Promise<void>;
-  /** The fault behind a 'triple-fault' or an 'abort'. */
+  /** The fault behind a 'triple-fault' or an abort. */
   crash(): Promise<Fault>;
   /** Whether the latest exceptions are one and the same, raised again and again. */
   isLooping(): boolean;
@@ -55,6 +58,20 @@ export interface Guest extends Machine {
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
 }
+
+export interface GuestOptions extends MachineOptions {
+  /** The kernel's command line. */
+  readonly append?: string;
+  readonly initrd?: string;
+  /** How many CPUs. */
+  readonly smp?: number;
+  /** In MiB. By default 256. */
+  readonly memory?: number;
+  /** More arguments for QEMU. */
+  readonly qemuArgs?: readonly string[];
+}
+
+export const DEFAULT_MEMORY = 256;
 
 export function checkMachineOptions({ engine = 'qemu', accel = 'tcg', timeout = 1, signal }: MachineOptions): void {
   signal?.throwIfAborted();

@@ -62,6 +62,8 @@ export interface Result {
   readonly probes?: readonly ProbeCount[];
   /** The end of the kernel's serial output. */
   readonly serial?: string;
+  /** The snapshot file, if `update` wrote it. */
+  readonly snapshotWritten?: string;
   /** @internal Everything that was seen. Its shape may change in any release. */
   readonly capture: Capture;
 }

@@ -42,6 +42,5 @@ export function elfBinary(elf: Elf): Binary {
     }
     return bytes;
   };
-  const symbols = elf.symbols.filter(({ name, section }) => name !== '' && section > 0 && section < 0xff00);
-  return { symbols, read, unlinked: patches.map(({ address }) => address) };
+  return { symbols: elf.labels, read, unlinked: patches.map(({ address }) => address) };
 }

@@ -1,15 +1,14 @@
 // As much of 32- and 64-bit ELF as finding a table, a symbol or an entry point needs.
 
-import { InputError } from '../gdt/errors.ts';
+import { InputError, inFile } from '../gdt/errors.ts';
 import { readNumber } from '../gdt/numbers.ts';
-import type { ByteSource } from './byte-source.ts';
+import { type ByteSource, fileSource } from './byte-source.ts';
 
 export interface ElfSymbol {
   readonly name: string;
   readonly address: bigint;
   readonly size: number;
   readonly section: number;
-  readonly isFunction: boolean;
 }
 
 export interface Section {
@@ -36,6 +35,17 @@ export const SECTION = { symbols: 2, rela: 4, noBits: 8, rel: 9, dynamicSymbols:
 const [LOAD, NOTE, MOST_BYTES] = [1, 4, 64 << 20];
 
 export const isElf = (source: ByteSource): boolean => source.read(0, 4).toString('latin1') === '\x7fELF';
+
+/** An ELF file that names addresses, with its symbols read. */
+export function openElf(path: string): Elf {
+  try {
+    const elf = new Elf(fileSource(path));
+    if (elf.symbols.length === 0) throw new InputError('it has no symbols; use a build that is not stripped');
+    return elf;
+  } catch (error) {
+    throw inFile(path, error);
+  }
+}
 
 export class Elf {
   readonly bits: 32 | 64;
@@ -93,6 +103,11 @@ export class Elf {
   get symbols(): readonly ElfSymbol[] {
     this.table ??= this.readSymbols();
     return this.table;
+  }
+
+  /** The symbols that stand for a place in the file, and not for a constant or an import. */
+  get labels(): ElfSymbol[] {
+    return this.symbols.filter(({ name, section }) => name !== '' && section > 0 && section < 0xff00);
   }
 
   get loads(): ProgramHeader[] {
@@ -174,7 +189,7 @@ export class Elf {
       // Types 3 and 4 name a section and a source file.
       const name = (info & 15n) > 2n ? '' : text.toString('utf8', 0, text.includes(0) ? text.indexOf(0) : text.length);
       const address = value + (this.kind === 'object' ? (this.sections[Number(section)]?.address ?? 0n) : 0n);
-      return { name, address, size: Number(size), section: Number(section), isFunction: (info & 15n) === 2n };
+      return { name, address, size: Number(size), section: Number(section) };
     });
   }
 }

@@ -30,10 +30,14 @@ export interface View extends Scene {
   readonly uses: readonly Use[];
 }
 
-/** A generated table is judged as it was generated, before LTR marked its TSS busy. */
 export function viewsOf(capture: Capture): View[] {
+  return scenesOf(capture).map((scene) => ({ ...scene, uses: usesOf(scene) }));
+}
+
+/** A generated table is judged as it was generated, before LTR marked its TSS busy. */
+export function scenesOf(capture: Capture): Scene[] {
   const { generated } = capture;
-  const scenes = generated
+  return generated
     ? [
         {
           ...sceneOf(capture, modelOf(generated.table, generated.roles)),
@@ -42,7 +46,6 @@ export function viewsOf(capture: Capture): View[] {
         },
       ]
     : capture.cpus.map((live) => liveScene(capture, live));
-  return scenes.map((scene) => ({ ...scene, uses: usesOf(scene) }));
 }
 
 /** The model's CPU once the table's LDT and TSS are loaded. */

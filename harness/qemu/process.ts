@@ -42,6 +42,7 @@ export function startQemu(
   options: MachineOptions,
   channels: readonly string[],
   args: readonly string[],
+  cwd = folder,
 ): Qemu {
   const chardevs = ['monitor', ...channels].flatMap((id, index) => ['-chardev', `socket,id=${id},fd=${3 + index}`]);
   const common = [
@@ -60,6 +61,7 @@ export function startQemu(
     file: requireQemu(options),
     args: [...common, ...chardevs, '-mon', 'monitor,mode=control', ...args],
     folder,
+    cwd,
     channels: 1 + channels.length,
     mark: 'check_exception',
   });

@@ -1,0 +1,129 @@
+// Boots a user's kernel unmodified, and audits what its CPUs hold.
+
+import { type Capture, type Fault, linearIp } from '../../gdt/capture.ts';
+import { InputError, inFile } from '../../gdt/errors.ts';
+import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
+import type { Elf } from '../../images/elf.ts';
+import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../images/kernel.ts';
+import { removeFolder, scratchFolder } from '../../images/lifetime.ts';
+import { prepareMedium } from '../../images/media.ts';
+import { findSymbol, symbolAt } from '../../images/symbols.ts';
+import { BochsGuest } from '../bochs/guest.ts';
+import { requireBochs } from '../bochs/machine.ts';
+import { checkMachineOptions, type Guest, type GuestOptions } from '../machine.ts';
+import { LinearMemory, type PhysicalMemory } from '../paging.ts';
+import { checkQemuArguments } from '../qemu/arguments.ts';
+import { QemuGuest } from '../qemu/guest.ts';
+import { requireQemu } from '../qemu/process.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result } from '../result.ts';
+import { Serial } from '../serial.ts';
+import { abortable } from '../waiting.ts';
+import { collect } from './collect.ts';
+import { type RegressionOptions, regression } from './regression.ts';
+import { type Stops, Watcher } from './watch.ts';
+
+export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOptions {
+  /** Look when the kernel reaches this symbol or linear address. */
+  readonly until?: string | bigint | number;
+  /** Look when the first serial port shows this text. */
+  readonly untilSerial?: string;
+  /** Look after so many seconds. */
+  readonly after?: number;
+  /** The ELF file with the kernel's symbols, where the image is a disk or a CD. */
+  readonly symbols?: string;
+  /** By default, what the image needs. */
+  readonly firmware?: Firmware;
+  readonly onProgress?: (seconds: number, serial: string) => void;
+}
+
+const DEFAULT_SECONDS = 30;
+
+export async function check(path: string, options: CheckOptions = {}): Promise<Result> {
+  checkOptions(options);
+  const kernel = recognise(path, options.symbols, options.firmware);
+  const stops = stopsOf(kernel, options);
+  const conclude = await regression(options);
+  const serial = new Serial(options.untilSerial);
+  const guest = await startGuest(kernel, serial, options);
+  try {
+    const capture = await abortable(
+      options.signal,
+      () => guest.close(),
+      async (): Promise<Capture> => {
+        const { stop, fault, origins } = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
+        if (fault && guest.aborted)
+          return { cpus: [{ index: 0, registers: fault.registers }], stop, fault: await detailed(fault, kernel.elf) };
+        const { cpus, memory } = await collect(guest, origins, kernel.elf, fault?.cpu);
+        return { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) };
+      },
+    );
+    return {
+      ...conclude(path, capture),
+      engine: options.accel === 'kvm' ? 'kvm' : (options.engine ?? 'qemu'),
+      serial: serial.text,
+    };
+  } finally {
+    await guest.close();
+  }
+}
+
+function checkOptions(options: CheckOptions): void {
+  const { smp = 1, memory = 1, after = 0, untilSerial, firmware = 'bios', engine, qemuArgs = [] } = options;
+  checkMachineOptions(options);
+  checkJudgeOptions(options);
+  checkQemuArguments(qemuArgs);
+  const most = engine === 'bochs' ? 8 : 255;
+  if (!Number.isInteger(smp) || smp < 1 || smp > most)
+    throw new InputError(`--smp is a number of CPUs from 1 to ${most}, not ${smp}`);
+  if (!Number.isInteger(memory) || memory < 1) throw new InputError(`--memory is a whole number of MiB, not ${memory}`);
+  if (!(after >= 0 && after <= 86_400))
+    throw new InputError(`--after is a number of seconds up to 86400, not ${after}`);
+  if (untilSerial === '' || (untilSerial?.length ?? 0) > 4096)
+    throw new InputError('--until-serial needs a text of 1 to 4096 characters');
+  if (firmware !== 'bios' && firmware !== 'uefi') throw new InputError('--firmware is "bios" or "uefi"');
+  if (engine === 'bochs' && qemuArgs.length > 0)
+    throw new InputError('the arguments after -- are for QEMU, and the engine is Bochs');
+}
+
+function stopsOf(
+  { elf, path }: Kernel,
+  { until, untilSerial, after, timeout = DEFAULT_SECONDS + (after ?? 0), symbols }: CheckOptions,
+): Stops {
+  const stops = { untilSerial, after, timeout };
+  if (until === undefined) return stops;
+  const number = typeof until === 'string' ? parseNumber(until) : until;
+  if (number !== undefined)
+    return { ...stops, until: { name: hex(number), address: fitting('--until', number, 64), bytes: new Uint8Array() } };
+  if (!elf) throw new InputError(`${path}: --until ${until} needs symbols; name the kernel's ELF file with --symbols`);
+  try {
+    const { address } = findSymbol(elf.labels, String(until));
+    return { ...stops, until: { name: String(until), address, bytes: elf.contents(address, LANDMARK_BYTES) } };
+  } catch (error) {
+    throw inFile(symbols ?? path, error);
+  }
+}
+
+async function startGuest(kernel: Kernel, serial: Serial, options: CheckOptions): Promise<Guest> {
+  if (options.engine === 'bochs') requireBochs();
+  else requireQemu(options);
+  const folder = scratchFolder();
+  try {
+    const medium = await prepareMedium(kernel, folder, options);
+    options.signal?.throwIfAborted();
+    return options.engine === 'bochs'
+      ? await BochsGuest.start(folder, medium, serial, options)
+      : QemuGuest.start(folder, medium, kernel.firmware, serial, options);
+  } catch (error) {
+    removeFolder(folder);
+    throw error;
+  }
+}
+
+/** The fault with its symbol and its instruction. */
+export async function detailed(fault: Fault, elf?: Elf, memory?: PhysicalMemory): Promise<Fault> {
+  const { registers } = fault;
+  const instruction =
+    memory &&
+    (await (await import('./instruction.ts')).decodeInstruction(registers, new LinearMemory(memory, registers)));
+  return { ...fault, instruction, symbol: symbolAt(elf?.labels ?? [], linearIp(registers)) };
+}

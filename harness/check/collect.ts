@@ -1,0 +1,112 @@
+// Reads everything that the rules look at out of a paused machine.
+
+import { type CpuCapture, type Msrs, type PageAccess, pageOf, type Registers, tableMode } from '../../gdt/capture.ts';
+import { switchStack } from '../../gdt/cpu/task-state.ts';
+import { decode, isGate } from '../../gdt/descriptor.ts';
+import { range, toQuads } from '../../gdt/numbers.ts';
+import { SHIFTS, shifted } from '../../gdt/rules/tss-stacks.ts';
+import { viewsOf } from '../../gdt/rules/view.ts';
+import { isNull } from '../../gdt/selector.ts';
+import { IO_BITMAP_BYTES } from '../../gdt/tss.ts';
+import type { Elf } from '../../images/elf.ts';
+import type { Machine } from '../machine.ts';
+import { LinearMemory, PhysicalMemory } from '../paging.ts';
+import { findMisdirection } from './misdirection.ts';
+import { type Origins, ownerOf, sameRegister } from './owner.ts';
+
+export interface Collected {
+  readonly cpus: CpuCapture[];
+  readonly memory: PhysicalMemory;
+}
+
+const MOST_TSS = 0x1_0000 + IO_BITMAP_BYTES + 1;
+const MOST_SYSTEM_ENTRIES = 64;
+
+/** `faulted` is a CPU that counts even if it looks parked. */
+export async function collect(
+  machine: Machine & { msrs(): Promise<Msrs[] | undefined> },
+  origins: Origins,
+  elf?: Elf,
+  faulted?: number,
+): Promise<Collected> {
+  const memory = new PhysicalMemory(machine);
+  const cpus: CpuCapture[] = [];
+  for (const [index, registers] of (await machine.registers()).entries()) {
+    const linear = new LinearMemory(memory, registers);
+    const borrowedFrom = await ownerOf(registers, linear, origins);
+    // The firmware parks the CPUs that the kernel has not woken.
+    if (index > 0 && index !== faulted && (borrowedFrom || (registers.mode === 'real' && registers.halted))) continue;
+    const cpu = await structures(index, registers, linear);
+    const borrowedIdt = sameRegister(registers.idtr, origins.atEntry?.idtr) || isFirmwareIdt(cpu);
+    const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, elf);
+    cpus.push({ ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection });
+  }
+  const msrs = await machine.msrs();
+  return { cpus: cpus.map((cpu) => ({ ...cpu, msrs: msrs?.[cpu.index] })), memory };
+}
+
+/** EDK2 fills all 256 gates with its code selector 0x38, and leaves them behind for the kernel. */
+function isFirmwareIdt({ registers, idt = [] }: CpuCapture): boolean {
+  return (
+    registers.idtr.base < 1n << 40n &&
+    idt.length === 512 &&
+    idt.every((quad, index) => index % 2 === 1 || ((quad >> 16n) & 0xffffn) === 0x38n)
+  );
+}
+
+async function structures(index: number, seen: Registers, memory: LinearMemory): Promise<CpuCapture> {
+  const { gdtr, idtr } = seen;
+  // A limit that is a little short still shows the entry that it cuts; one that is the size shows no extra entry.
+  const table = toQuads(await memory.read(gdtr.base, (gdtr.limit + 7) & ~7));
+  const registers = withWholeBases(seen, table);
+  const { tr, ldtr } = registers.segments;
+  const tss = isNull(tr.selector)
+    ? undefined
+    : await memory.read(tr.base, Math.max(0x68, Math.min(tr.limit + 1, MOST_TSS)));
+  return {
+    index,
+    registers,
+    table,
+    ldt: isNull(ldtr.selector) ? undefined : toQuads(await memory.read(ldtr.base, Math.min(ldtr.limit + 1, 0x1_0000))),
+    idt: toQuads(await memory.read(idtr.base, Math.min(idtr.limit + 1, 0x1000))),
+    tss: tss?.length ? tss : undefined,
+  };
+}
+
+/** In compatibility mode QEMU prints only 32 bits of a base. The descriptor has the rest. */
+function withWholeBases(registers: Registers, table: readonly bigint[]): Registers {
+  if (registers.mode !== 'compatibility') return registers;
+  const segments = { ...registers.segments };
+  for (const name of ['tr', 'ldtr'] as const) {
+    const { selector, base } = segments[name];
+    const descriptor = decode(table[selector >> 3] ?? 0n, tableMode(registers), table[(selector >> 3) + 1]);
+    if (!isGate(descriptor) && BigInt.asUintN(32, descriptor.base) === base)
+      segments[name] = { ...segments[name], base: descriptor.base };
+  }
+  return { ...registers, segments };
+}
+
+async function pagesOf(live: CpuCapture, memory: LinearMemory): Promise<Map<bigint, PageAccess>> {
+  const [view] = viewsOf({ cpus: [live] });
+  const { gdtr, segments } = live.registers;
+  const addresses = [
+    ...range((gdtr.limit >> 12) + 1).map((page) => gdtr.base + BigInt(page << 12)),
+    gdtr.base + BigInt(gdtr.limit),
+    segments.tr.base,
+    segments.tr.base + 0x67n,
+  ];
+  const systems =
+    view?.entries.flatMap(({ descriptor }) => (descriptor.wide && !isGate(descriptor) ? descriptor.base : [])) ?? [];
+  addresses.push(...systems.slice(0, MOST_SYSTEM_ENTRIES));
+  const tr = view?.cpu.tr;
+  // The stacks where they are, and where they would be in a TSS that is mislaid.
+  for (const task of view && tr ? [tr, ...SHIFTS.map((shift) => shifted(tr, shift))] : []) {
+    for (const ist of range(task.bits === 64 ? 8 : 1)) {
+      const outcome = view && switchStack({ ...view.cpu, cpl: 3, tr: task }, 0, task.bits === 64 ? 40 : 20, ist);
+      if (outcome?.ok) addresses.push(outcome.linear ?? 0n);
+    }
+  }
+  const pages = new Map<bigint, PageAccess>();
+  for (const page of new Set(addresses.map(pageOf))) pages.set(page, await memory.access(memory.wrap(page)));
+  return pages;
+}

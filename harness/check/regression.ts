@@ -1,0 +1,95 @@
+// Compares a kernel with what the user stored: a table file or a snapshot.
+
+import { existsSync } from 'node:fs';
+import { type Baseline, type Capture, type CpuCapture, tableMode } from '../../gdt/capture.ts';
+import { isGate } from '../../gdt/descriptor.ts';
+import { type Difference, diffQuads, undoCpuWrites } from '../../gdt/diff.ts';
+import { descriptorTable } from '../../gdt/entries.ts';
+import { InputError, inFile } from '../../gdt/errors.ts';
+import { decodeText } from '../../gdt/formats/encoding.ts';
+import { diffSnapshots, parseSnapshot, type Snapshot, snapshotOf, snapshotText } from '../../gdt/formats/snapshot.ts';
+import { hex } from '../../gdt/numbers.ts';
+import type { Table } from '../../gdt/table.ts';
+import { fileSource } from '../../images/byte-source.ts';
+import { writeWhole } from '../../images/output-file.ts';
+import { type JudgeOptions, type Result, resultOf } from '../result.ts';
+import { type TableInput, tableOf } from '../subject.ts';
+
+const MOST_SNAPSHOT = 16 << 20;
+
+export interface RegressionOptions {
+  /** A snapshot file to compare with. */
+  readonly snapshot?: string;
+  /** Write the snapshot, in place of comparing with it. */
+  readonly update?: boolean;
+  /** A table that the first CPU must hold. */
+  readonly expect?: TableInput;
+}
+
+/** Reads the stored files now, so that a bad one fails before the boot. The function that it returns judges the capture. */
+export async function regression(
+  options: RegressionOptions & JudgeOptions,
+): Promise<(input: string, capture: Capture) => Result> {
+  const { snapshot, update, expect } = options;
+  if (update && snapshot === undefined) throw new InputError('--update needs --snapshot FILE');
+  const stored = snapshot === undefined ? undefined : readSnapshot(snapshot);
+  const expected = expect === undefined ? undefined : await tableOf(expect, {});
+  return (input, capture) => {
+    const { cpus } = capture;
+    const baselines: Baseline[] = [];
+    const comparable = isComparable(capture);
+    if (comparable && expected && cpus[0])
+      baselines.push({
+        kind: 'expect',
+        name: typeof expect === 'string' ? expect : 'the expected table',
+        differences: compareExpected(expected, cpus[0]),
+      });
+    if (comparable && snapshot !== undefined && !update)
+      baselines.push({
+        kind: 'snapshot',
+        name: snapshot,
+        differences: stored && diffSnapshots(stored, snapshotOf(capture)),
+      });
+    const result = resultOf('check', input, { ...capture, baselines }, options);
+    if (!comparable || snapshot === undefined || !update) return result;
+    writeWhole(snapshot, snapshotText(snapshotOf(capture), stored));
+    return { ...result, snapshotWritten: snapshot };
+  };
+}
+
+/** A run that went wrong has its own finding, and must not become the reference. */
+export function isComparable({ stop, fault }: Capture): boolean {
+  return !fault && stop?.started !== false && !stop?.missed;
+}
+
+/** Nothing if there is no such file yet. A file that is no snapshot is an error, so that --update cannot destroy it. */
+export function readSnapshot(path: string): Snapshot | undefined {
+  if (!existsSync(path)) return undefined;
+  const source = fileSource(path);
+  try {
+    if (source.size > MOST_SNAPSHOT)
+      throw new InputError(`it is larger than ${MOST_SNAPSHOT >> 20} MiB, the limit for a snapshot`);
+    return source.size === 0 ? undefined : parseSnapshot(decodeText(source.read(0, source.size)) ?? '');
+  } catch (error) {
+    throw inFile(path, error);
+  }
+}
+
+/** A table file cannot know where the linker puts a TSS or an LDT, so a base of 0 there matches any. */
+export function compareExpected({ quads, limit }: Table, { registers, table = [] }: CpuCapture): Difference[] {
+  const mode = tableMode(registers);
+  const { slots } = descriptorTable(quads, mode);
+  const isOpen = ({ field, selector }: Difference): boolean => {
+    const expected = slots[(selector ?? 0) >> 3];
+    return field === 'base' && expected !== undefined && !isGate(expected) && !expected.s && expected.base === 0n;
+  };
+  const differences = diffQuads(quads, undoCpuWrites(quads, table, mode).quads, mode).filter(
+    (difference) => !isOpen(difference),
+  );
+  if (limit === registers.gdtr.limit || (limit === quads.length * 8 - 1 && table.length !== quads.length))
+    return differences;
+  return [
+    ...differences,
+    { where: 'GDTR', selector: null, field: 'limit', expected: hex(limit), actual: hex(registers.gdtr.limit) },
+  ];
+}

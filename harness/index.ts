@@ -1,0 +1,24 @@
+// The package's entry point. Whatever is exported here has to keep working for good.
+
+export { callGate, code, data, ldt, raw, table, taskGate, tss } from '../gdt/builder.ts';
+export type { Registers } from '../gdt/capture.ts';
+export { type Descriptor, decode, encode, type Mode } from '../gdt/descriptor.ts';
+export type { Difference } from '../gdt/diff.ts';
+export { EnvironmentError, InputError } from '../gdt/errors.ts';
+export { decodeGdtr, encodeGdtr } from '../gdt/gdtr.ts';
+export { presets } from '../gdt/presets.ts';
+export type { Finding } from '../gdt/rules/rule.ts';
+export { fromQuads, type Table } from '../gdt/table.ts';
+export { decodeTss, encodeTss } from '../gdt/tss.ts';
+export { readTable } from '../images/table-file.ts';
+export { type BootOptions, boot, withMachine } from './boot.ts';
+export { type BuildOptions, build } from './build.ts';
+export { type AttachOptions, attach } from './check/attach.ts';
+export { type CheckOptions, check } from './check/check.ts';
+export { diff } from './diff.ts';
+export { type ExplainOptions, explain } from './explain.ts';
+export type { Machine } from './machine.ts';
+export { type Answer, probe, type Question } from './probes/ask.ts';
+export { resultText as report } from './report/terminal.ts';
+export type { Result } from './result.ts';
+export type { TableInput } from './subject.ts';
