@@ -1,0 +1,99 @@
+// Judges many inputs side by side, and reports on them in their order. One bad input does not stop the rest.
+
+import { EnvironmentError, InputError } from '../gdt/errors.ts';
+import { annotation, annotations, junitXml, type TestCase, testCase } from '../harness/report/ci.ts';
+import { errorJson, resultJson } from '../harness/report/json.ts';
+import { type Look, resultText } from '../harness/report/terminal.ts';
+import type { Result } from '../harness/result.ts';
+import { writeWhole } from '../images/output-file.ts';
+import { protectInputs, type ReportFlags } from './options.ts';
+import { EXIT, errorMessage, paint, printError, raiseExit } from './output.ts';
+import { bar, Progress } from './progress.ts';
+
+export interface Batch {
+  readonly command: string;
+  readonly inputs: readonly string[];
+  readonly judge: (input: string, progress: Progress) => Promise<Result>;
+  readonly flags: ReportFlags;
+  readonly signal: AbortSignal;
+  readonly jobs?: number;
+  readonly text?: (result: Result, look: Look) => string;
+}
+
+export async function runBatch({
+  command,
+  inputs,
+  judge,
+  flags,
+  signal,
+  jobs = 1,
+  text = resultText,
+}: Batch): Promise<void> {
+  protectInputs(inputs, [flags.html, flags.junit]);
+  const html = flags.html === undefined ? undefined : await import('../harness/report/html.ts');
+  const look = { paint: paint(), verbose: flags.verbose, brief: inputs.length > 1 };
+  const progress = new Progress();
+  const cases: TestCase[] = [];
+  const articles: string[] = [];
+  const said = new Set<string>();
+  let passed = 0;
+
+  // With --json, standard output holds nothing else. A runner reads annotations from either stream.
+  const annotate = (lines: string): unknown =>
+    process.env.GITHUB_ACTIONS === 'true' && (flags.json ? process.stderr : process.stdout).write(lines);
+  const report = (result: Result): void => {
+    if (result.ok) passed++;
+    else raiseExit(EXIT.failed);
+    process.stdout.write(flags.json ? `${JSON.stringify(resultJson(result))}\n` : text(result, look));
+    annotate(annotations(result));
+    if (flags.junit !== undefined) cases.push(testCase(result));
+    if (html) articles.push(html.resultHtml(result));
+  };
+  const reportError = (input: string, error: unknown): void => {
+    const message = errorMessage(error);
+    // A missing emulator is missing for every input.
+    if (!said.has(message)) printError(error);
+    if (error instanceof EnvironmentError) said.add(message);
+    if (flags.json)
+      process.stdout.write(
+        `${JSON.stringify(errorJson(input, error instanceof InputError ? 'input' : 'environment', message))}\n`,
+      );
+    annotate(annotation('error', input, 'gdtlab', message));
+    cases.push({ name: input, problem: { kind: 'error', message, text: message } });
+    if (html) articles.push(html.errorHtml(input, message));
+  };
+
+  // A few more are under way than can run, so that no emulator waits, and never so many that results pile up.
+  const underWay: Promise<() => void>[] = [];
+  for (let [next, done] = [0, 0]; done < inputs.length && !signal.aborted; done++) {
+    for (; next < inputs.length && underWay.length < 4 * jobs; next++) {
+      const input = inputs[next] ?? '';
+      underWay.push(
+        judge(input, progress).then(
+          (result) => () => report(result),
+          (error: unknown) => () => reportError(input, error),
+        ),
+      );
+    }
+    const print = await underWay.shift();
+    progress.clear();
+    if (!signal.aborted) print?.();
+    if (done + 1 < inputs.length) progress.show(() => bar(done + 1, inputs.length));
+  }
+  await Promise.all(underWay);
+  progress.clear();
+  if (signal.aborted) return;
+  if (inputs.length > 1 && !flags.json) process.stdout.write(`\n${passed} of ${inputs.length} passed\n`);
+  await writeReports(command, flags, cases, articles);
+}
+
+export async function writeReports(
+  command: string,
+  { junit, html }: ReportFlags,
+  cases: readonly TestCase[],
+  articles: readonly string[],
+): Promise<void> {
+  if (junit !== undefined) writeWhole(junit, junitXml(command, cases));
+  if (html !== undefined)
+    writeWhole(html, (await import('../harness/report/html-page.ts')).htmlPage(`gdtlab ${command}`, articles));
+}

@@ -1,0 +1,45 @@
+import { type Command, Option } from 'commander';
+import { InputError } from '../gdt/errors.ts';
+import type { BuildOptions } from '../harness/build.ts';
+import { buildFormats } from '../harness/build-formats.ts';
+import { printable } from '../harness/report/text.ts';
+import { writeWhole } from '../images/output-file.ts';
+import { examples, protectInputs, tableFlags, typedQuads } from './options.ts';
+import type { Run } from './output.ts';
+
+export function buildCommand(program: Command, { signal }: Run): void {
+  const command = program
+    .command('build')
+    .description('write a bootable image, raw bytes or source code')
+    .argument('<table...>', 'a table file, - for standard input, or quadwords')
+    .addOption(new Option('--format <format>', 'what to write').choices(buildFormats).default('rom'))
+    .option('-o, --output <file>', 'by default standard output')
+    .option('--keep <folder>', "leave the image's NASM source there")
+    .option('--json', 'with -o, say what was written as one line of JSON');
+  tableFlags(command)
+    .addHelpText(
+      'after',
+      examples(
+        'build gdt.txt -o gdt.rom',
+        'build gdt.txt --format disk -o gdt.img --keep stub',
+        'build gdt.yaml --format c -o gdt.c',
+      ),
+    )
+    .action(async (words: string[], flags: BuildOptions & { output?: string; json?: boolean }) => {
+      const { output = '-', format = 'rom', json } = flags;
+      const quads = typedQuads(words);
+      if (!quads && words.length > 1) throw new InputError('build takes one table');
+      const binary = buildFormats.indexOf(format) < buildFormats.indexOf('nasm');
+      if (output === '-' && (json || (binary && process.stdout.isTTY)))
+        throw new InputError('name the file to write with -o');
+      protectInputs(words, [output]);
+      const input = words.join(' ');
+      const bytes = await (await import('../harness/build.ts')).build(quads ?? input, { ...flags, signal });
+      if (output === '-') return void process.stdout.write(bytes);
+      writeWhole(output, bytes);
+      const line = json
+        ? JSON.stringify({ version: 1, input, ok: true, output, format, size: bytes.length })
+        : `Wrote ${printable(output)} (${format}, ${bytes.length} bytes)`;
+      process.stdout.write(`${line}\n`);
+    });
+}

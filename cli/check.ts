@@ -1,0 +1,72 @@
+import { type Command, Option } from 'commander';
+import { InputError } from '../gdt/errors.ts';
+import type { CheckOptions } from '../harness/check/check.ts';
+import { count, examples, judgingFlags, machineFlags, protectInputs, type ReportFlags, seconds } from './options.ts';
+import type { Run } from './output.ts';
+
+const BOOTING = ['until', 'untilSerial', 'after', 'append', 'initrd', 'smp', 'memory', 'firmware', 'engine', 'accel'];
+
+export function checkCommand(program: Command, { signal, rest }: Run): void {
+  const command = program
+    .command('check')
+    .description('boot a kernel; audit the GDT that it really loads')
+    .usage('[options] <kernel> [-- QEMU arguments]')
+    .argument('[kernel]', 'Multiboot, Linux, PVH, a UEFI application, a CD, a disk or a ROM')
+    .optionsGroup('When to look (by default at a fault, a halt, or when the kernel is idle):')
+    .option('--until <symbol|address>', 'at a breakpoint')
+    .option('--until-serial <text>', 'when the serial port shows this')
+    .option('--after <seconds>', 'after so long', seconds)
+    .optionsGroup('The guest:')
+    .option('--symbols <file>', "the kernel's ELF file, where the image is a disk or a CD")
+    .option('--append <text>', "the kernel's command line")
+    .option('--initrd <file>', 'an initial RAM disk or a module')
+    .option('--smp <n>', 'CPUs; by default 1', count)
+    .option('--memory <mib>', 'by default 256', count)
+    .addOption(new Option('--firmware <firmware>', 'by default what the image needs').choices(['bios', 'uefi']))
+    .addOption(new Option('--attach <socket>', 'audit a running QEMU through its QMP socket').conflicts(BOOTING))
+    .optionsGroup('Regression checks:')
+    .option('--snapshot <file>', 'compare with a snapshot')
+    .option('--update', 'write the snapshot')
+    .option('--expect <table>', 'compare with a table file');
+  judgingFlags(machineFlags(command, '30'))
+    .addHelpText(
+      'after',
+      examples(
+        'check kernel.elf',
+        'check os.iso --symbols kernel.elf --until kmain',
+        'check kernel.elf --snapshot gdt.snap --update',
+        'check kernel.elf --smp 2 -- -cpu max',
+      ),
+    )
+    .action(
+      async (given: string | undefined, flags: CheckOptions & ReportFlags & { attach?: string; expect?: string }) => {
+        // A kernel whose name starts with a dash comes first after the --.
+        const named = flags.attach ?? given;
+        const [input, ...qemuArgs] = named === undefined ? rest : [named, ...rest];
+        if (input === undefined) throw new InputError('name a kernel, or a running QEMU with --attach');
+        if (flags.attach !== undefined && (given !== undefined || qemuArgs.length > 0))
+          throw new InputError(
+            "--attach takes neither a kernel nor QEMU arguments; name the kernel's ELF file with --symbols",
+          );
+        protectInputs([flags.symbols, flags.initrd, flags.expect, flags.snapshot], [flags.html, flags.junit]);
+        const [{ check }, { attach }, { runBatch }] = await Promise.all([
+          import('../harness/check/check.ts'),
+          import('../harness/check/attach.ts'),
+          import('./batch.ts'),
+        ]);
+        await runBatch({
+          command: 'check',
+          inputs: [input],
+          flags,
+          signal,
+          judge: (name, progress) => {
+            const onProgress = (elapsed: number, serial: string): void =>
+              progress.show(() => `booting, ${elapsed.toFixed(1)} s  ${serial.trimEnd().split('\n').at(-1)}`);
+            return flags.attach === undefined
+              ? check(name, { ...flags, qemuArgs, signal, onProgress })
+              : attach(name, { ...flags, signal });
+          },
+        });
+      },
+    );
+}

@@ -1,0 +1,41 @@
+import type { Command } from 'commander';
+import { diffTables } from '../harness/diff.ts';
+import { diffJson } from '../harness/report/json.ts';
+import { differencesText } from '../harness/report/terminal.ts';
+import { tableOf } from '../harness/subject.ts';
+import type { ReadOptions } from '../images/table-file.ts';
+import { writeReports } from './batch.ts';
+import { examples, protectInputs, type ReportFlags, readingFlags, reportFlags, typedQuads } from './options.ts';
+import { EXIT, paint, type Run, raiseExit } from './output.ts';
+
+export function diffCommand(program: Command, { signal }: Run): void {
+  const command = program
+    .command('diff')
+    .description('two tables, field by field')
+    .argument('<a>', 'a table file, or quadwords with commas between them')
+    .argument('<b>', 'the same');
+  reportFlags(readingFlags(command))
+    .addHelpText('after', examples('diff old.txt new.txt', 'diff gdt.yaml kernel.elf --symbol gdt --html diff.html'))
+    .action(async (a: string, b: string, flags: ReadOptions & ReportFlags) => {
+      protectInputs([a, b], [flags.html, flags.junit]);
+      const read = (word: string): ReturnType<typeof tableOf> =>
+        tableOf(typedQuads([word]) ?? word, { ...flags, signal });
+      const tables = [await read(a), await read(b)] as const;
+      const differences = diffTables(...tables);
+      if (differences.length > 0) raiseExit(EXIT.failed);
+      process.stdout.write(
+        flags.json
+          ? `${JSON.stringify(diffJson(a, b, differences))}\n`
+          : differencesText(a, b, differences, { paint: paint() }),
+      );
+      const problem =
+        differences.length > 0
+          ? ({ kind: 'failure', message: 'the tables differ', text: differencesText(a, b, differences) } as const)
+          : undefined;
+      const articles =
+        flags.html === undefined
+          ? []
+          : [(await import('../harness/report/html.ts')).diffHtml([a, b], tables, differences)];
+      await writeReports('diff', flags, [{ name: `${a} and ${b}`, problem }], articles);
+    });
+}

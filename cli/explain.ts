@@ -1,0 +1,66 @@
+import { existsSync } from 'node:fs';
+import type { Command } from 'commander';
+import { decode } from '../gdt/descriptor.ts';
+import { rules } from '../gdt/rules/index.ts';
+import { checkRuleIds } from '../gdt/rules/judge.ts';
+import { type ExplainOptions, explain, explainDescriptor } from '../harness/explain.ts';
+import { descriptorText } from '../harness/report/terminal.ts';
+import { columns, wrapped } from '../harness/report/text.ts';
+import { runBatch } from './batch.ts';
+import { examples, judgingFlags, type ReportFlags, tableFlags, typedQuads } from './options.ts';
+import type { Run } from './output.ts';
+
+export function explainCommand(program: Command, { signal }: Run): void {
+  const command = program
+    .command('explain')
+    .description('decode and judge a table, a quadword or a QEMU log; no emulator')
+    .argument('<input...>', 'files, - for standard input, quadwords, a rule, or "rules"');
+  judgingFlags(
+    tableFlags(command)
+      .optionsGroup('Reading a log:')
+      .option('--symbols <file>', 'an ELF file that names its addresses'),
+  )
+    .addHelpText(
+      'after',
+      examples(
+        'explain 0x00af9a000000ffff',
+        'explain boot.asm',
+        'explain qemu.log --symbols kernel.elf',
+        'explain tss-already-busy',
+      ),
+    )
+    .action(async (words: string[], flags: ExplainOptions & ReportFlags) => {
+      const quads = typedQuads(words);
+      const [first = ''] = words;
+      if (!quads && words.length === 1 && /^(rules|[a-z]+(-[a-z\d]+)+)$/.test(first) && !existsSync(first))
+        return printRules(first, flags);
+      const single =
+        quads && (quads.length === 1 || (quads.length === 2 && decode(quads[0] ?? 0n, flags.mode ?? 'long').wide));
+      await runBatch({
+        command: 'explain',
+        inputs: quads ? [words.join(' ')] : words,
+        judge: async (name) =>
+          single ? explainDescriptor(quads, { ...flags, name }) : explain(quads ?? name, { ...flags, name, signal }),
+        text: single ? descriptorText : undefined,
+        flags,
+        signal,
+      });
+    });
+}
+
+function printRules(id: string, { json }: ReportFlags): void {
+  if (id !== 'rules') checkRuleIds([id]);
+  const chosen = rules.filter((rule) => id === 'rules' || rule.id === id);
+  const lines = json
+    ? chosen.map(({ id: rule, severity, summary, explanation }) =>
+        JSON.stringify({ version: 1, rule, severity, summary, explanation }),
+      )
+    : id === 'rules'
+      ? columns(chosen.map((rule) => [rule.id, rule.severity, rule.summary]))
+      : chosen.flatMap(({ severity, summary, explanation }) => [
+          `${id} (${severity}): ${summary}`,
+          '',
+          ...wrapped(explanation, 84),
+        ]);
+  process.stdout.write(`${lines.join('\n')}\n`);
+}

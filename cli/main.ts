@@ -1,0 +1,54 @@
+// The command line. Each command loads its code only when it runs, which keeps the start quick.
+
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Command, CommanderError } from 'commander';
+import { packageRoot } from '../images/package-root.ts';
+import { bootCommand } from './boot.ts';
+import { buildCommand } from './build.ts';
+import { checkCommand } from './check.ts';
+import { diffCommand } from './diff.ts';
+import { doctorCommand } from './doctor.ts';
+import { explainCommand } from './explain.ts';
+import { EXIT, printError, type Run, raiseExit } from './output.ts';
+
+async function main(argv: readonly string[]): Promise<void> {
+  const interrupted = new AbortController();
+  // Reading a terminal blocks, and would block a handler too. Without one, the guardian cleans up.
+  for (const [signal, status] of argv.includes('-')
+    ? []
+    : ([
+        ['SIGHUP', 129],
+        ['SIGINT', 130],
+        ['SIGTERM', 143],
+      ] as const)) {
+    process.on(signal, () => {
+      if (interrupted.signal.aborted) process.exit(status);
+      raiseExit(status);
+      interrupted.abort();
+    });
+  }
+  process.stdout.on('error', () => process.exit(141));
+  // For `check`, what follows -- is QEMU's.
+  const split = argv[0] === 'check' && argv.includes('--') ? argv.indexOf('--') : argv.length;
+  const run: Run = { signal: interrupted.signal, rest: argv.slice(split + 1) };
+  const program = new Command('gdtlab')
+    .description('Prove that an x86 Global Descriptor Table works, and learn why when it does not.')
+    .version(JSON.parse(readFileSync(join(packageRoot(), 'package.json'), 'utf8')).version)
+    .configureOutput({ outputError: (text) => printError(text.replace(/^error: /, '').trimEnd()) })
+    .addHelpText(
+      'after',
+      '\nExamples:\n  gdtlab check kernel.elf\n  gdtlab boot gdt.txt\n  gdtlab explain 0x00af9a000000ffff\n\nExit status: 0 passed; 1 the table or kernel is at fault; 2 bad usage or input; 3 the environment.',
+    )
+    .exitOverride();
+  for (const define of [bootCommand, checkCommand, explainCommand, buildCommand, diffCommand, doctorCommand])
+    define(program, run);
+  try {
+    await program.parseAsync(argv.slice(0, split), { from: 'user' });
+  } catch (error) {
+    if (error instanceof CommanderError) raiseExit(error.exitCode === 0 ? EXIT.passed : EXIT.input);
+    else if (!interrupted.signal.aborted) printError(error);
+  }
+}
+
+void main(process.argv.slice(2));

@@ -1,0 +1,113 @@
+// The flags that several commands share.
+
+import { existsSync, statSync } from 'node:fs';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { InputError, quoted } from '../gdt/errors.ts';
+import { hexDigits } from '../gdt/formats/literals.ts';
+import { inputFormats } from '../gdt/formats/text.ts';
+import { parseNumber } from '../gdt/numbers.ts';
+
+export interface ReportFlags {
+  readonly json?: boolean;
+  readonly junit?: string;
+  readonly html?: string;
+  readonly verbose?: boolean;
+}
+
+function big(text: string): bigint {
+  const value = parseNumber(text);
+  if (value === undefined) throw new InvalidArgumentError('It must be a number, such as 64 or 0x40.');
+  return value;
+}
+
+export function count(text: string): number {
+  if (big(text) < 1n || big(text) > 1n << 32n) throw new InvalidArgumentError('It must be at least 1.');
+  return Number(big(text));
+}
+
+export function seconds(text: string): number {
+  if (!/^(\d+\.?\d*|\.\d+)$/.test(text)) throw new InvalidArgumentError('It must be a number of seconds, such as 2.5.');
+  return Number(text);
+}
+
+export function readingFlags(command: Command): Command {
+  return command
+    .optionsGroup('Reading a table:')
+    .addOption(new Option('--mode <mode>', 'by default long if a code segment has L=1').choices(['protected', 'long']))
+    .option('--symbol <name>', 'where the table is in an ELF file or a source')
+    .addOption(new Option('--input-format <format>', 'by default the contents decide').choices(inputFormats))
+    .option('--base <address>', "the GDTR's base; by default a free address", big)
+    .option('--limit <n>', "the GDTR's limit; by default the size minus 1", (text) => Number(big(text)))
+    .option('--clear-busy', 'take a dump of a running system as it was before LTR');
+}
+
+export function tableFlags(command: Command): Command {
+  readingFlags(command).optionsGroup('Roles (a selector, a name or "none"; by default inferred):');
+  const roles = {
+    code: 'kernel code',
+    data: 'kernel data and stack',
+    tss: 'for LTR',
+    ldt: 'for LLDT',
+    'user-code': 'ring 3 code',
+    'user-data': 'ring 3 data and stack',
+  };
+  for (const [flag, meaning] of Object.entries(roles)) command.option(`--${flag} <selector>`, meaning);
+  return command;
+}
+
+export function machineFlags(command: Command, timeout: string): Command {
+  return command
+    .optionsGroup('The machine:')
+    .addOption(
+      new Option('--engine <engine>', 'by default qemu; bochs checks limits and rights too').choices(['qemu', 'bochs']),
+    )
+    .addOption(new Option('--accel <accelerator>', "QEMU's CPU; by default tcg").choices(['tcg', 'kvm']))
+    .option('--timeout <seconds>', `by default ${timeout}`, seconds);
+}
+
+export function reportFlags(command: Command): Command {
+  return command
+    .optionsGroup('Reports:')
+    .option('--json', 'one line of JSON for each input')
+    .option('--junit <file>', 'write JUnit XML')
+    .option('--html <file>', 'write a page with bit diagrams');
+}
+
+export function judgingFlags(command: Command): Command {
+  return reportFlags(command)
+    .option('-v, --verbose', 'show notes, and all of a long table')
+    .option('--strict', 'warnings fail too')
+    .option('--ignore <rule>', 'turn a rule off; may be repeated', (rule, earlier: string[] = []) => [
+      ...earlier,
+      ...rule.split(','),
+    ]);
+}
+
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  gdtlab ${line}`).join('\n')}`;
+}
+
+/** The quadwords, if the arguments are quadwords and not files. */
+export function typedQuads(words: readonly string[]): bigint[] | undefined {
+  const tokens = words.flatMap((word) => word.split(/[\s,]+/)).filter(Boolean);
+  const typed = (token: string): boolean => /^(0x[\w`]*|0+|[\da-f_`]{12,}h?)$/i.test(token);
+  if (tokens.length === 0 || !tokens.every(typed) || words.some((word) => existsSync(word))) return undefined;
+  return tokens.map((token) => {
+    const digits = hexDigits(token);
+    if (digits === undefined || BigInt(`0x${digits}`) >> 64n)
+      throw new InputError(`${quoted(token)} is not a quadword: that has up to 16 hexadecimal digits`);
+    return BigInt(`0x${digits}`);
+  });
+}
+
+/** Refuses to write a report or an image over a file that is being read. */
+export function protectInputs(inputs: readonly (string | undefined)[], outputs: readonly (string | undefined)[]): void {
+  const identity = (path?: string): string | undefined => {
+    const status = path !== undefined && existsSync(path) ? statSync(path) : undefined;
+    return status?.isFile() ? `${status.dev} ${status.ino}` : undefined;
+  };
+  for (const output of outputs.filter(identity)) {
+    if (inputs.some((input) => identity(input) === identity(output)))
+      throw new InputError(`${output} is an input too, and would be overwritten`);
+  }
+}

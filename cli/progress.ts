@@ -1,0 +1,26 @@
+import { printable } from '../harness/report/text.ts';
+
+const INTERVAL_MS = 100;
+
+/** One line on standard error that rewrites itself. Off a terminal it shows nothing. */
+export class Progress {
+  private shown = false;
+  private last = performance.now();
+
+  show(text: () => string): void {
+    if (!process.stderr.isTTY || (this.shown && performance.now() - this.last < INTERVAL_MS)) return;
+    process.stderr.write(`\r${printable(text()).slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
+    this.shown = true;
+    this.last = performance.now();
+  }
+
+  clear(): void {
+    if (this.shown) process.stderr.write('\r\x1b[K');
+    this.shown = false;
+  }
+}
+
+export function bar(done: number, total: number): string {
+  const filled = Math.round((30 * done) / total);
+  return `${'█'.repeat(filled)}${'░'.repeat(30 - filled)} ${done}/${total}`;
+}

@@ -1,0 +1,80 @@
+// What every kind of report says about a result.
+
+import { holdsDescriptor } from '../../gdt/caches.ts';
+import { linearIp } from '../../gdt/capture.ts';
+import type { Entry } from '../../gdt/entries.ts';
+import { hex } from '../../gdt/numbers.ts';
+import { roleTitles } from '../../gdt/roles.ts';
+import type { Finding } from '../../gdt/rules/rule.ts';
+import { type Scene, scenesOf } from '../../gdt/rules/view.ts';
+import { selectorRegisters } from '../../gdt/selector.ts';
+import { namesOf, roleNames } from '../../gdt/table.ts';
+import type { Result } from '../result.ts';
+
+export const engineNames = { qemu: 'QEMU', bochs: 'Bochs', kvm: 'QEMU with KVM' } as const;
+
+export interface Annotated extends Entry {
+  readonly name?: string;
+  readonly roles: readonly string[];
+  /** The registers that hold it. */
+  readonly registers: readonly string[];
+}
+
+/** The table that a report shows: the generated one, or that of the CPU at fault, or else the first CPU's. */
+export function mainScene({ capture }: Pick<Result, 'capture'>): Scene | undefined {
+  const cpu = capture.cpus.find(({ index }) => index === capture.fault?.cpu) ?? capture.cpus[0];
+  return scenesOf({ ...capture, cpus: cpu ? [cpu] : [] })[0];
+}
+
+export function annotated({ capture, live, roles }: Scene, entries: readonly Entry[]): Annotated[] {
+  const names = capture.generated && namesOf(capture.generated.table);
+  const registers = (live ?? (capture.fault ? undefined : capture.cpus[0]))?.registers;
+  const held = registers ? selectorRegisters.filter((register) => holdsDescriptor(registers, register)) : [];
+  return entries.map((entry) => ({
+    ...entry,
+    name: names?.get(entry.selector),
+    roles: roleNames.filter((role) => ((roles[role] ?? -1) & ~3) === entry.selector).map((role) => roleTitles[role]),
+    registers: held.filter((register) => ((registers?.segments[register].selector ?? 0) & ~3) === entry.selector),
+  }));
+}
+
+export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
+
+/** What follows the input's name in the first line. */
+export function headline(result: Result): string {
+  const { command, capture, findings, cpus, engine, ok } = result;
+  const { fault, stop } = capture;
+  if (fault) {
+    const what = {
+      'triple-fault': 'triple fault',
+      handler: 'exception',
+      loop: 'endless exceptions',
+      abort: 'QEMU aborted',
+    }[fault.end];
+    const address = hex(linearIp(fault.registers));
+    const where = fault.step
+      ? `in the stub, at ${fault.step}`
+      : fault.stateUnknown
+        ? 'in real mode'
+        : fault.symbol
+          ? `in ${fault.symbol} (${address})`
+          : `at ${address}`;
+    return `${what} ${where}${cpus.length > 1 ? `, on CPU ${fault.cpu}` : ''}`;
+  }
+  const counts = (['error', 'warning'] as const).flatMap((severity) => {
+    const count = findings.filter((finding) => finding.severity === severity).length;
+    return count > 0 ? counted(count, severity) : [];
+  });
+  const verdict = counts.join(' and ') || 'no fault found';
+  if (command === 'explain')
+    return `${verdict}${capture.generated ? `, read as a ${capture.generated.table.mode}-mode table` : ' in what a log can show'}`;
+  if (command === 'check')
+    return `${verdict}; looked ${stop?.text}${cpus.length > 1 ? `, on ${cpus.length} CPUs` : ''}`;
+  if (!cpus[0] || !engine) return `${verdict}; it cannot be booted`;
+  const booted = `boots into ${cpus[0].mode} mode on ${engineNames[engine]}`;
+  return counts.length === 0 ? booted : `${booted}, ${ok ? 'with' : 'but has'} ${verdict}`;
+}
+
+export function findingText({ event, message, fix }: Finding): string {
+  return `${event ? `${event}. ` : ''}${message}\nFix: ${fix}.`;
+}

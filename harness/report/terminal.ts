@@ -1,0 +1,203 @@
+// The report that the command line and the matchers print.
+
+import type { Registers } from '../../gdt/capture.ts';
+import { details, errorCodeMeaning, kindName, listed } from '../../gdt/describe.ts';
+import { type Difference, differenceText } from '../../gdt/diff.ts';
+import { hex, quadHex } from '../../gdt/numbers.ts';
+import type { Finding } from '../../gdt/rules/rule.ts';
+import { isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
+import type { Result, Step } from '../result.ts';
+import { diagramText } from './diagram.ts';
+import { annotated, counted, engineNames, headline, mainScene } from './overview.ts';
+import { columns, type Paint, plain, printable, wrapped } from './text.ts';
+
+export interface Look {
+  readonly paint?: Paint;
+  /** Notes, and every entry of a long table. */
+  readonly verbose?: boolean;
+  /** The verdict and the findings only. */
+  readonly brief?: boolean;
+}
+
+const [WIDTH, MOST_ENTRIES, SERIAL_LINES] = [84, 40, 8];
+
+export function resultText(result: Result, { paint = plain, verbose, brief }: Look = {}): string {
+  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(result.input))}: ${printable(headline(result))}`;
+  const shown = result.findings.filter(({ severity }) => verbose || severity !== 'note');
+  const hidden = result.findings.length - shown.length;
+  const full = verbose || !brief;
+  const blocks = [
+    ...shown.map((finding) => findingLines(finding, result, paint)),
+    result.ok ? [] : serialLines(result, paint),
+    ...(full
+      ? [
+          tableLines(result, paint, verbose),
+          stepLines(result, paint),
+          ...registerBlocks(result, paint, verbose),
+          probeLines(result, paint),
+        ]
+      : []),
+    result.snapshotWritten === undefined ? [] : [`Wrote the snapshot ${printable(result.snapshotWritten)}.`],
+    full && hidden > 0 ? [paint('dim', `--verbose shows ${counted(hidden, 'note')}.`)] : [],
+  ];
+  return withBlocks(title, blocks);
+}
+
+/** One descriptor, with its bit diagram. */
+export function descriptorText(result: Result, { paint = plain, verbose }: Look = {}): string {
+  const descriptor = mainScene(result)?.cpu.gdt.slots[1];
+  if (!descriptor) return resultText(result);
+  const shown = result.findings.filter(({ severity }) => verbose || severity !== 'note');
+  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(result.input))}: ${[kindName(descriptor), details(descriptor)].filter(Boolean).join(', ')}`;
+  return withBlocks(title, [
+    diagramText(
+      descriptor,
+      shown.flatMap(({ fields = [] }) => fields),
+      paint,
+    ),
+    ...shown.map((finding) => findingLines(finding, result, paint)),
+  ]);
+}
+
+export function differencesText(
+  first: string,
+  second: string,
+  differences: readonly Difference[],
+  { paint = plain }: Look = {},
+): string {
+  const names = `${printable(first)} and ${printable(second)}`;
+  if (differences.length === 0) return `${paint('green', '✓')} ${names} are the same\n`;
+  return withBlocks(`${paint('red', '✗')} ${names} differ in ${counted(differences.length, 'field')}`, [
+    differences.map((each) => printable(differenceText(each))),
+  ]);
+}
+
+function withBlocks(title: string, blocks: readonly (readonly string[])[]): string {
+  const filled = blocks
+    .filter((lines) => lines.length > 0)
+    .map((lines) => `\n${lines.map((line) => `  ${line}`.trimEnd()).join('\n')}\n`);
+  return `${title}\n${filled.join('')}`;
+}
+
+function findingLines(
+  { rule, severity, event, message, fix, cpus }: Finding,
+  { fault }: Result,
+  paint: Paint,
+): string[] {
+  const lead = printable(event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`);
+  const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
+  const { vector = null, errorCode = null } = event && fault ? fault : {};
+  const decoded =
+    vector !== null && vector >= 10 && vector <= 13 && errorCode && !message.includes('error code')
+      ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
+      : '';
+  return [
+    `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
+    ...wrapped(message + decoded, WIDTH),
+    ...wrapped(`Fix: ${fix}.`, WIDTH),
+  ];
+}
+
+function serialLines({ serial = '' }: Result, paint: Paint): string[] {
+  const lines = serial
+    .split('\n')
+    .filter((line) => line.trim())
+    .slice(-SERIAL_LINES);
+  return lines.length === 0
+    ? []
+    : [paint('dim', 'Last serial output:'), ...lines.map((line) => `│ ${printable(line.slice(-200))}`)];
+}
+
+function titled([title = '', ...rest]: readonly string[], paint: Paint): string[] {
+  return rest.length === 0 ? [] : [paint('dim', title), ...rest];
+}
+
+function tableLines(result: Result, paint: Paint, verbose?: boolean): string[] {
+  const scene = mainScene(result);
+  if (
+    !scene ||
+    result.capture.stop?.started === false ||
+    result.findings.some(({ rule }) => rule === 'gdt-overwritten' || rule === 'lgdt-operand')
+  )
+    return [];
+  const entries = annotated(scene, verbose ? scene.entries : scene.entries.slice(0, MOST_ENTRIES));
+  const rows = entries.map(({ selector, quad, descriptor, name, roles, registers }) => {
+    const written = result.cpuWrites?.find((write) => write.selector === selector);
+    const uses = [
+      name === undefined ? '' : printable(name),
+      ...roles,
+      scene.live ? registers.join(' ').toUpperCase() : '',
+      written ? `the CPU set its ${written.bit} bit` : '',
+    ];
+    return [
+      selectorHex(selector),
+      quadHex(quad),
+      kindName(descriptor),
+      details(descriptor),
+      uses.filter(Boolean).join(', '),
+    ];
+  });
+  const more = scene.entries.length - entries.length;
+  const heading = [
+    '',
+    scene.partial ? 'cached' : scene.live ? 'in guest memory' : 'generated',
+    '',
+    '',
+    scene.live ? 'held by' : 'role',
+  ];
+  return [
+    ...titled(columns([heading, ...rows]), paint),
+    ...(more > 0 ? [`--verbose shows ${more} more entries.`] : []),
+  ];
+}
+
+function stepLines({ steps = [] }: Result, paint: Paint): string[] {
+  const words: Record<Step['status'], [string, string]> = {
+    proved: [paint('green', '✓'), ''],
+    failed: [paint('red', '✗'), 'faulted'],
+    scaffold: ['-', "on the stub's own descriptor: the table has none that suits"],
+    skipped: ['-', 'skipped: no selector has this role'],
+    'not reached': ['-', 'not reached'],
+  };
+  const lines = columns(
+    steps.map(({ name, status, selector }) => [
+      name,
+      `${selector === undefined ? '' : `${selectorHex(selector)} `}${words[status][1]}`,
+    ]),
+  );
+  return steps.map(({ status }, index) => `${words[status][0]} ${lines[index]}`);
+}
+
+function registerBlocks({ capture, command }: Result, paint: Paint, verbose?: boolean): string[][] {
+  const { cpus, fault, readBack, stop } = capture;
+  if (fault?.stateUnknown || (!verbose && (fault || stop?.started === false))) return [];
+  const blocks = cpus.slice(0, verbose ? undefined : 2).map(({ index, registers }) => {
+    const { mode, cpl, gdtr } = registers;
+    return [
+      paint('dim', `CPU ${index}: ${mode} mode, CPL ${cpl}, GDTR base ${hex(gdtr.base)}, limit ${hex(gdtr.limit)}`),
+      ...columns(cacheRows(registers)),
+    ];
+  });
+  return command === 'boot' && !fault && readBack?.length === 0
+    ? [...blocks, ['Guest memory and the hidden caches match the generated bytes.']]
+    : blocks;
+}
+
+/** Registers with the same contents share a row. */
+function cacheRows({ segments, mode }: Registers): string[][] {
+  const rows = new Map<string, string[]>();
+  for (const register of selectorRegisters) {
+    const { selector, base, limit, flags } = segments[register];
+    const unused = isNull(selector) && (mode !== 'real' || register === 'tr' || register === 'ldtr');
+    const text = unused
+      ? 'null'
+      : [selectorHex(selector), `base ${hex(base)}`, `limit ${hex(limit)}`, `flags ${hex(flags >> 8, 4)}`].join('\n');
+    rows.set(text, [...(rows.get(text) ?? []), register.toUpperCase()]);
+  }
+  return [...rows].map(([text, names]) => [names.join(' '), ...text.split('\n')]);
+}
+
+function probeLines({ probes = [], engine = 'qemu' }: Result, paint: Paint): string[] {
+  const rows = probes.map((count) => [count.group, String(count.engine), String(count.model)]);
+  return titled(columns([['probes', `seen on ${engineNames[engine]}`, 'from the model'], ...rows]), paint);
+}

@@ -1,0 +1,3 @@
+import { buildAll } from './compile.ts';
+
+await buildAll();

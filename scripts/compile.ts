@@ -1,0 +1,73 @@
+// Compiles the library with tsc, and bundles the command line so that it starts quickly.
+
+import { chmodSync, existsSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { type BuildOptions, build, type Plugin } from 'esbuild';
+import { execa } from 'execa';
+import { packageRoot } from '../images/package-root.ts';
+
+const root = packageRoot();
+export const BIN = join(root, 'dist/bin/gdtlab.cjs');
+const LIBRARY = join(root, 'dist/harness/index.js');
+
+/** Each becomes a file of its own, which Node reads only for a command that needs it. */
+const HEAVY = ['execa', 'tmp', 'yaml', 'zod/mini'];
+const fileOf = (name: string): string => name.replace('/', '-');
+
+const splitHeavy: Plugin = {
+  name: 'split-heavy',
+  setup(bundler) {
+    bundler.onResolve({ filter: new RegExp(`^(${HEAVY.join('|')})$`) }, ({ path }) => ({
+      path: `./${fileOf(path)}.cjs`,
+      external: true,
+    }));
+  },
+};
+
+export async function buildAll(): Promise<void> {
+  rmSync(join(root, 'dist'), { recursive: true, force: true });
+  const common: BuildOptions = {
+    absWorkingDir: root,
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+    format: 'cjs',
+    minifyWhitespace: true,
+    minifySyntax: true,
+    lineLimit: 200,
+    logLevel: 'error',
+    define: { 'import.meta.url': 'moduleUrl' },
+  };
+  const moduleUrl = "const moduleUrl = require('node:url').pathToFileURL(__filename).href;";
+  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
+  await Promise.all([
+    execa(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { cwd: root, stdout: 2, stderr: 2 }),
+    build({
+      ...common,
+      entryPoints: Object.fromEntries(HEAVY.map((name) => [fileOf(name), name])),
+      outdir: 'dist/bin',
+      outExtension: { '.js': '.cjs' },
+      banner: { js: `'use strict';${moduleUrl}` },
+    }),
+    build({
+      ...common,
+      entryPoints: ['cli/main.ts'],
+      outfile: BIN,
+      external: ['iced-x86'],
+      plugins: [splitHeavy],
+      banner: { js: `#!/usr/bin/env node\n'use strict';${moduleUrl}` },
+    }),
+  ]);
+  chmodSync(BIN, 0o755);
+}
+
+export async function buildIfStale(): Promise<void> {
+  const changed = (path: string): number => (existsSync(path) ? statSync(path).mtimeMs : 0);
+  const sources = ['gdt', 'images', 'harness', 'cli'].flatMap((folder) =>
+    readdirSync(join(root, folder), { recursive: true }).map((name) => join(root, folder, String(name))),
+  );
+  if (Math.max(...sources.map(changed)) < Math.min(changed(BIN), changed(LIBRARY))) return;
+  console.error('gdtlab: building');
+  await buildAll();
+}

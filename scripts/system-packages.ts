@@ -1,0 +1,47 @@
+// Installs system packages. Only the scripts in this folder do: installing or importing gdtlab never does.
+
+import { existsSync } from 'node:fs';
+import { $ } from 'zx';
+import { findCommand, locate, type Need, packagesFor } from '../images/programs.ts';
+
+/** What the tests and the benchmark need besides, by a file or command that shows it is there. */
+export const testPackages: Readonly<Record<string, string>> = {
+  gcc: 'gcc',
+  gdb: 'gdb',
+  xxd: 'xxd',
+  hexdump: 'bsdextrautils',
+  chromium: 'chromium',
+  '/usr/lib/grub/x86_64-efi/kernel.img': 'grub-efi-amd64-bin',
+};
+
+/** Its output goes to standard error, which leaves standard output to the command that follows. */
+export const loudly = $({ stdio: ['ignore', 2, 2], env: { ...process.env, DEBIAN_FRONTEND: 'noninteractive' } });
+export const asRoot = process.getuid?.() === 0 ? [] : ['sudo', 'env', 'DEBIAN_FRONTEND=noninteractive'];
+
+export async function install(wanted: readonly Need[], extras: Readonly<Record<string, string>> = {}): Promise<void> {
+  const missing = wanted.filter((need) => !locate(need));
+  const apt = findCommand('apt-get') !== undefined;
+  const more = Object.entries(extras).flatMap(([sign, name]) =>
+    apt && !(sign.startsWith('/') ? existsSync(sign) : findCommand(sign)) ? name : [],
+  );
+  const packages = [...packagesFor(missing, apt ? 'apt' : 'brew'), ...more];
+  if (packages.length === 0) return;
+  if (!apt && !findCommand('brew'))
+    fail(`there is neither apt nor Homebrew here; install ${missing.join(', ')} with your package manager`);
+  console.error(`gdtlab: installing ${packages.join(' ')} with ${apt ? 'apt' : 'Homebrew'}`);
+  try {
+    if (!apt) await loudly`brew install ${packages}`;
+    else {
+      // One broken source among many makes the update fail, and the install may work all the same.
+      await loudly`${asRoot} apt-get update -qq`.nothrow();
+      await loudly`${asRoot} apt-get install -y -qq --no-install-recommends -o DPkg::Lock::Timeout=120 ${packages}`;
+    }
+  } catch {
+    fail(`that failed. Install them by hand: ${apt ? 'sudo apt-get install' : 'brew install'} ${packages.join(' ')}`);
+  }
+}
+
+function fail(message: string): never {
+  console.error(`gdtlab: ${message}`);
+  process.exit(3);
+}
