@@ -9,13 +9,17 @@ export interface Reading extends TableRegister, Pick<Misdirection, 'cause' | 'of
 /** The limit and base that these bytes hold if the structure is padded, or has its fields the wrong way round. */
 export function mislaidReadings(operand: Uint8Array): Reading[] {
   const word = (offset: number): number => Number(readNumber(operand, offset, 2));
-  return [8, 4].flatMap((size): Reading[] => [
-    ...[8, 4].map((offset) => ({
-      cause: 'padded' as const,
-      offset,
-      limit: word(0),
-      base: readNumber(operand, offset, size),
-    })),
-    { cause: 'swapped', offset: 0, limit: word(size), base: readNumber(operand, 0, size) },
-  ]);
+  const padded = (offset: number, size: number): Reading => ({
+    cause: 'padded',
+    offset,
+    limit: word(0),
+    base: readNumber(operand, offset, size),
+  });
+  const swapped = (size: number): Reading => ({
+    cause: 'swapped',
+    offset: 0,
+    limit: word(size),
+    base: readNumber(operand, 0, size),
+  });
+  return [padded(4, 4), swapped(8), swapped(4), padded(8, 8), padded(4, 8)];
 }

@@ -53,8 +53,8 @@ export interface Guest extends Machine {
   crash(): Promise<Fault>;
   /** Whether the latest exceptions are one and the same, raised again and again. */
   isLooping(): boolean;
-  /** The latest exception that went to a handler. */
-  lastException(): Promise<Fault | undefined>;
+  /** The latest exceptions that went to a handler, oldest first. An engine may give only the last. */
+  exceptions(): Promise<Fault[]>;
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
 }

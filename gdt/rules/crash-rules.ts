@@ -22,7 +22,7 @@ export function eventText({ chain, instruction, interrupt, registers, end, state
   const name = ({ vector, errorCode, cr2 }: Fault['chain'][number]): string =>
     exceptionName(vector, errorCode) + (cr2 === undefined ? '' : ` at ${hex(cr2)}`);
   const then =
-    second && !hasNoIdt(registers) && !((second.errorCode ?? 0) & 2 && second.vector !== 14)
+    second?.errorCode !== undefined && !hasNoIdt(registers) && !((second.errorCode ?? 0) & 2 && second.vector !== 14)
       ? `, and delivering that raised ${name(second)}`
       : '';
   return `${actor} raised ${name(first)}${then}`;

@@ -87,7 +87,7 @@ function withCrash(view: View, raised: readonly Raised[], ignore: readonly strin
 function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
   const groups = new Map<string, Raised[]>();
   for (const draft of raised) {
-    const key = `${draft.rule} ${draft.severity} ${draft.variant}`;
+    const key = `${draft.rule} ${draft.severity === 'note'} ${draft.variant}`;
     const group = groups.get(key);
     if (group) group.push(draft);
     else groups.set(key, [draft]);

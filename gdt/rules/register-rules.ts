@@ -11,6 +11,7 @@ import { hex } from '../numbers.ts';
 import {
   entryName,
   isNull,
+  rplOf,
   type SelectorRegister,
   segmentRegisters,
   selectorHex,
@@ -74,10 +75,31 @@ function staleness(view: View, registers: Registers, register: SelectorRegister)
   };
 }
 
+/** Inside a handler CS is the gate's, and the stale one is in the frame that IRET has just refused. */
+function interruptedCode({ uses, capture, cpu }: View): Stale[] {
+  const use = uses.find(({ origin, as, ring }) => origin === 'crash' && as === 'code' && ring === 0);
+  const gone = use?.refusal?.reason === 'not-code' || use?.refusal?.reason === 'beyond-table';
+  if (
+    !use ||
+    !gone ||
+    capture.fault?.instruction?.operation?.op !== 'iret' ||
+    rplOf(use.selector) !== 0 ||
+    use.selector >= 0x100
+  )
+    return [];
+  const descriptor = lookUp(cpu, use.selector);
+  const now = descriptor ? `is now ${kindPhrase(descriptor)}` : "lies beyond the table's limit";
+  const text = `The interrupted code had ${selectorHex(use.selector)} in CS, but ${entryName(use.selector)} ${now}`;
+  return [{ register: 'cs', selector: use.selector, severity: 'error', text, junk: false }];
+}
+
 function staleDrafts(view: View): Draft[] {
   const registers = view.live?.registers;
   if (!registers || registers.flags & FLAGS.VM) return [];
-  const stale = selectorRegisters.flatMap((register) => staleness(view, registers, register) ?? []);
+  const stale = [
+    ...interruptedCode(view),
+    ...selectorRegisters.flatMap((register) => staleness(view, registers, register) ?? []),
+  ];
   const [worst] = (['error', 'warning', 'note'] as const).flatMap((severity) =>
     stale.filter((found) => found.severity === severity),
   );

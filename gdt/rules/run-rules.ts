@@ -76,7 +76,7 @@ export const runRules: readonly Rule[] = [
     explanation:
       'Boot protocols promise little about that table: its memory may be reused, and its selectors differ from loader to loader.',
     check: ({ live, capture }) =>
-      live?.borrowedFrom && live.index === 0 && capture.stop?.started
+      live?.borrowedFrom && live.index === 0 && capture.stop?.started && capture.stop.kind !== 'reset'
         ? about(
             'warning',
             `The GDTR still points at the ${live.borrowedFrom}'s table, at ${hex(live.registers.gdtr.base)}: the kernel has not loaded one of its own.`,

@@ -1,6 +1,6 @@
 // Slips in TSS, LDT and gate descriptors.
 
-import { upperHalfProblem } from '../cpu/state.ts';
+import { lookUp, upperHalfProblem } from '../cpu/state.ts';
 import { farTransfer } from '../cpu/transfer.ts';
 import { kindPhrase } from '../describe.ts';
 import { bitsOf, byteLimit, isGate } from '../descriptor.ts';
@@ -22,7 +22,7 @@ export const systemRules: readonly Rule[] = [
         'These descriptors take two slots. The second holds bits 63:32 of the address, then a dword of zeros.',
     },
     ({ selector, descriptor }, uses, { cpu, partial }) => {
-      if (!descriptor.wide || partial) return undefined;
+      if (!descriptor.wide || partial || !lookUp(cpu, selector)) return undefined;
       const next = cpu.gdt.quads[(selector >> 3) + 1];
       const problem = upperHalfProblem(cpu, selector, descriptor);
       const fix = 'give it two slots: address bits 63:32 in the low dword of the second, and zero above them';
@@ -34,6 +34,7 @@ export const systemRules: readonly Rule[] = [
             severity,
             says: `${lead} the GDTR limit ${hex(cpu.gdt.limit)} ends the table after the first 8`,
             fix: `${fix}; count both in the limit`,
+            also: ['limit'],
           }
         );
       }

@@ -5,15 +5,20 @@ import { listed } from '../describe.ts';
 import { hex, range } from '../numbers.ts';
 import { isNull, selectorHex } from '../selector.ts';
 import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../tss.ts';
-import { gatesOf } from './idt.ts';
+import { faultOf, suspects } from './crash-cause.ts';
+import { gatesOf, type IdtGate } from './idt.ts';
 import { suitable } from './refusals.ts';
-import type { Draft, Rule } from './rule.ts';
+import { type Draft, entrySubject, type Rule } from './rule.ts';
 import { ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
 import { accessAt, type View } from './view.ts';
 
+/** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
+const ENCRYPTED_ONLY = [28, 29, 30];
+const liveGates = (view: View): IdtGate[] => gatesOf(view).filter(({ vector }) => !ENCRYPTED_ONLY.includes(vector));
+
 /** The IST slots that gates name, and 0 if ring 3 can reach a gate that takes the ring 0 stack. */
 function stacksInUse(view: View): number[] {
-  const gates = gatesOf(view).filter(({ gate }) => gate.kind !== 'task-gate');
+  const gates = liveGates(view).filter(({ gate }) => gate.kind !== 'task-gate');
   const slots = new Set(gates.map(({ ist }) => ist));
   if (gatesOf(view).length === 0) slots.add(0);
   if (!ringThree(view)) slots.delete(0);
@@ -26,6 +31,10 @@ const severityOf = (view: View, slot: number): 'error' | 'warning' =>
 function notLoaded(view: View): Draft[] {
   const { live, roles, entries } = view;
   if (live ? !isNull(live.registers.segments.tr.selector) : roles.tss !== undefined) return [];
+  // A kernel that crashed on its way to LTR, or at it, has another fault.
+  const fault = faultOf(view);
+  if (fault?.registers.cpl === 0 && (fault.instruction?.operation?.op === 'ltr' || !suspects(view).includes('ist')))
+    return [];
   const ring = ringThree(view);
   const gate = gatesOf(view).find(({ ist }) => ist > 0);
   if (!ring && !gate) return [];
@@ -100,13 +109,16 @@ function ringStack(view: View): Draft[] {
   const problem = tr && stacksInUse(view).includes(0) && stackProblem(view, tr, 0);
   if (!tr || !problem) return [];
   const data = suitable(view, 'stack', 0);
+  // A finding about the segment in SS0 is the same cause.
+  const own =
+    tr.bits === 64 || mislaid(view).length > 0 ? [] : [entrySubject(Number(tssField(tr.bits, tr.bytes, 'ss0')))];
   const segment =
     tr.bits === 64 ? '' : `, and SS0 to ${data === undefined ? 'the kernel data selector' : selectorHex(data)}`;
   const fix = `before entering ring 3, set ${stackField(tr.bits, 0).toUpperCase()} to the top of a mapped kernel stack${segment}`;
   return [
     {
       severity: severityOf(view, 0),
-      subjects: ['tss'],
+      subjects: [...own, 'tss'],
       selector: tr.selector,
       message: `In the TSS, ${problem}. An interrupt in ring 3 switches to that stack and faults.`,
       fix,
@@ -123,7 +135,7 @@ function istStacks(view: View): Draft[] {
     .filter((slot) => !stackProblem(view, tr, slot) && gates.every(({ ist }) => ist !== slot));
   const counting = 'A gate counts from 1, and 0 means no switch: element 0 of an IST array is IST1';
   const about = { subjects: ['ist'], selector: tr.selector } as const;
-  const broken = gates.find(({ ist }) => ist > 0 && stackProblem(view, tr, ist));
+  const broken = liveGates(view).find(({ ist }) => ist > 0 && stackProblem(view, tr, ist));
   if (broken) {
     const near = spare.find((slot) => Math.abs(slot - broken.ist) === 1);
     const message = `IDT gate ${broken.vector} names IST${broken.ist}, and in the TSS, ${stackProblem(view, tr, broken.ist)}.${near ? ` IST${near} holds a stack that no gate uses, so the index is off by one.` : ''}`;

@@ -98,9 +98,9 @@ export class BochsGuest extends BochsMachine implements Guest {
   }
 
   /** The log has no registers. But every run is the same, so a second one can stop just before the exception. */
-  async lastException(): Promise<Fault | undefined> {
+  async exceptions(): Promise<Fault[]> {
     const incident = parseIncidents(this.log.marked).at(-1);
-    if (!incident) return undefined;
+    if (!incident || this.hasTripleFault) return [];
     const { tick, cpu, chain, interrupt, reason } = incident;
     this.replay = new BochsMachine(
       scratchFolder(),
@@ -112,7 +112,7 @@ export class BochsGuest extends BochsMachine implements Guest {
       await this.replay.monitor(`sba ${tick}`);
       await this.replay.monitor('c', 2 * (this.options.timeout ?? 60));
       const registers = (await this.replay.registers())[cpu];
-      return registers && { end: 'handler', cpu, chain, interrupt, registers, engineSays: reason };
+      return registers ? [{ end: 'handler', cpu, chain, interrupt, registers, engineSays: reason }] : [];
     } finally {
       await this.replay.close();
     }

@@ -53,7 +53,7 @@ export async function check(path: string, options: CheckOptions = {}): Promise<R
         const { stop, fault, origins } = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
         if (fault && guest.aborted)
           return { cpus: [{ index: 0, registers: fault.registers }], stop, fault: await detailed(fault, kernel.elf) };
-        const { cpus, memory } = await collect(guest, origins, kernel.elf, fault?.cpu);
+        const { cpus, memory } = await collect(guest, origins, kernel.elf, fault);
         return { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) };
       },
     );

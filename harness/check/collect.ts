@@ -1,6 +1,14 @@
 // Reads everything that the rules look at out of a paused machine.
 
-import { type CpuCapture, type Msrs, type PageAccess, pageOf, type Registers, tableMode } from '../../gdt/capture.ts';
+import {
+  type CpuCapture,
+  type Fault,
+  type Msrs,
+  type PageAccess,
+  pageOf,
+  type Registers,
+  tableMode,
+} from '../../gdt/capture.ts';
 import { switchStack } from '../../gdt/cpu/task-state.ts';
 import { decode, isGate } from '../../gdt/descriptor.ts';
 import { range, toQuads } from '../../gdt/numbers.ts';
@@ -22,20 +30,22 @@ export interface Collected {
 const MOST_TSS = 0x1_0000 + IO_BITMAP_BYTES + 1;
 const MOST_SYSTEM_ENTRIES = 64;
 
-/** `faulted` is a CPU that counts even if it looks parked. */
+/** A CPU that faulted is taken as it was at the fault, even if a handler has run since. */
 export async function collect(
   machine: Machine & { msrs(): Promise<Msrs[] | undefined> },
   origins: Origins,
   elf?: Elf,
-  faulted?: number,
+  fault?: Fault,
 ): Promise<Collected> {
   const memory = new PhysicalMemory(machine);
   const cpus: CpuCapture[] = [];
-  for (const [index, registers] of (await machine.registers()).entries()) {
+  for (const [index, now] of (await machine.registers()).entries()) {
+    const registers = fault?.cpu === index ? fault.registers : now;
     const linear = new LinearMemory(memory, registers);
     const borrowedFrom = await ownerOf(registers, linear, origins);
     // The firmware parks the CPUs that the kernel has not woken.
-    if (index > 0 && index !== faulted && (borrowedFrom || (registers.mode === 'real' && registers.halted))) continue;
+    if (index > 0 && index !== fault?.cpu && (borrowedFrom || (registers.mode === 'real' && registers.halted)))
+      continue;
     const cpu = await structures(index, registers, linear);
     const borrowedIdt = sameRegister(registers.idtr, origins.atEntry?.idtr) || isFirmwareIdt(cpu);
     const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, elf);

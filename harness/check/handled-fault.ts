@@ -1,40 +1,63 @@
-// Whether a kernel that stands still is in the handler of an exception, as a kernel that prints one and halts is.
+// A handler that has not returned still has its exception's frame on the stack. The guest must be paused.
 
-import type { Fault } from '../../gdt/capture.ts';
+import { type Fault, FLAGS, type Registers } from '../../gdt/capture.ts';
 import { readNumber } from '../../gdt/numbers.ts';
+import { blamedSelector } from '../../gdt/rules/crash-cause.ts';
 import type { Guest } from '../machine.ts';
 import { LinearMemory, PhysicalMemory } from '../paging.ts';
 
 /** #DE, #UD, #DF, #TS, #NP, #SS, #GP, #PF and #AC. The rest are a kernel's everyday tools. */
 const SERIOUS = [0, 6, 8, 10, 11, 12, 13, 14, 17];
-const DOUBLE_FAULT = 8;
-const STACK_DEPTH = 0x1000;
+const [DOUBLE_FAULT, PAGE_FAULT] = [8, 14];
+const STACK_DEPTH = 0x2000;
 
 /**
- * The guest must be paused. A handler that has not returned still has the exception's frame on its stack. Unless the
- * kernel is `atRest`, it may be in the middle of handling a page fault as it should, so those do not count.
+ * The exception that the kernel has stopped in, as one does that prints it and halts. Unless the kernel is `atRest`,
+ * it may be in the middle of handling a page fault as it should, so those do not count.
  */
 export async function handledFault(guest: Guest, atRest = true): Promise<Fault | undefined> {
-  const fault = await guest.lastException();
+  const all = await guest.exceptions();
+  const fault = all.at(-1);
   const vectors = fault?.chain.map(({ vector }) => vector) ?? [];
   if (!fault || fault.registers.mode === 'real' || !vectors.some((vector) => SERIOUS.includes(vector)))
     return undefined;
-  if (vectors.includes(DOUBLE_FAULT)) return fault;
-  const now = (await guest.registers())[fault.cpu];
-  if (!now || now.cpl > 0 || (!atRest && (vectors[0] === 14 || now.flags & 0x200))) return undefined;
-  const size = now.mode === 'protected' ? 4 : 8;
-  const top = (now.mode === 'long' ? 0n : now.segments.ss.base) + (now.general.rsp ?? 0n);
-  const stack = await new LinearMemory(new PhysicalMemory(guest), now).read(top, STACK_DEPTH);
-  const { ip, segments, general, cpl } = fault.registers;
-  for (let at = 0; at + 3 * size <= stack.length; at += size) {
-    if (readNumber(stack, at, size) !== ip || Number(readNumber(stack, at + size, 2)) !== segments.cs.selector)
-      continue;
-    // In the same ring the frame lies right below the old stack pointer; a copy elsewhere is a leftover.
-    const saved =
-      size === 8 || cpl > 0
-        ? readNumber(stack, at + 3 * size, size)
-        : top - now.segments.ss.base + BigInt(at + 3 * size);
-    if (saved === general.rsp) return fault;
+  if (!vectors.includes(DOUBLE_FAULT)) {
+    const now = (await guest.registers())[fault.cpu];
+    if (
+      !now ||
+      (!atRest && (vectors[0] === PAGE_FAULT || now.flags & FLAGS.IF)) ||
+      !(await firstOnStack(guest, now, [fault]))
+    )
+      return undefined;
   }
-  return undefined;
+  return firstOf(guest, fault, all);
+}
+
+/** Where a fault struck inside the handler of an exception that names a selector, that exception is the cause. */
+export async function firstOf(guest: Guest, fault: Fault, known?: readonly Fault[]): Promise<Fault> {
+  const earlier = (known ?? (await guest.exceptions())).filter(
+    ({ chain: [first], cpu }) => cpu === fault.cpu && first && blamedSelector(first) !== undefined,
+  );
+  const first = await firstOnStack(guest, fault.registers, earlier);
+  return first ? { ...first, end: fault.end } : fault;
+}
+
+async function firstOnStack(guest: Guest, now: Registers, faults: readonly Fault[]): Promise<Fault | undefined> {
+  if (now.cpl > 0 || faults.length === 0) return undefined;
+  const size = now.mode === 'protected' ? 4 : 8;
+  const sp = now.general.rsp ?? 0n;
+  const stack = await new LinearMemory(new PhysicalMemory(guest), now).read(
+    (now.mode === 'long' ? 0n : now.segments.ss.base) + sp,
+    STACK_DEPTH,
+  );
+  return faults.find(({ registers: { ip, segments, general, cpl } }) => {
+    for (let at = 0; at + 3 * size <= stack.length; at += size) {
+      if (readNumber(stack, at, size) !== ip || Number(readNumber(stack, at + size, 2)) !== segments.cs.selector)
+        continue;
+      // A frame holds the old stack pointer, or in the same ring lies right below it. A copy elsewhere is a leftover.
+      const saved = size === 8 || cpl > 0 ? readNumber(stack, at + 3 * size, size) : sp + BigInt(at + 3 * size);
+      if (saved === general.rsp) return true;
+    }
+    return false;
+  });
 }

@@ -21,14 +21,12 @@ export async function findMisdirection(
   elf?: Elf,
 ): Promise<Misdirection | undefined> {
   if (table.slice(1, 64).some(looksMeant)) return undefined;
-  const { gdtr, cr0 } = registers;
+  const { gdtr } = registers;
   // A short limit hides a table that is there.
   if (await holdsTable(memory, gdtr.base)) return undefined;
   for (const guesses of [fromBase, fromCode, fromOperand]) {
     for (const guess of await guesses(registers, memory, elf)) {
-      const physical = guess.cause === 'physical' && (cr0 & CR0.PG) !== 0n;
-      if (physical ? isTable(await memory.physical.read(guess.actual, 128)) : await holdsTable(memory, guess.actual))
-        return { ...guess, loaded: gdtr.base };
+      if (await holdsTable(memory, guess.actual)) return { ...guess, loaded: gdtr.base };
     }
   }
   return undefined;
@@ -109,8 +107,9 @@ async function fromOperand(registers: Registers, memory: LinearMemory, elf?: Elf
   const taken = encodeGdtr(gdtr, 'long').subarray(0, 5);
   const blank = !taken.some(Boolean);
   const guesses: Guess[] = [];
+  const tables: { actual: bigint; weight: number }[] = [];
   for (const page of pages) {
-    const bytes = Buffer.from(await memory.read(memory.wrap(page), 0x1000 + 32));
+    const bytes = Buffer.from(await memory.read(memory.wrap(page), 0x1000 + 64));
     for (
       let at = bytes.indexOf(taken);
       at >= 0 && at < 0x1000 && guesses.length < 256;
@@ -125,9 +124,18 @@ async function fromOperand(registers: Registers, memory: LinearMemory, elf?: Elf
             actual: base,
           })),
         );
-      else if (bytes[at + 13] && at % 4 === 0 && isTable(bytes.subarray(at, at + 32)))
-        guesses.push({ cause: 'indirect', actual: page + BigInt(at) });
+      else if (bytes[at + 13] && at % 4 === 0 && isTable(bytes.subarray(at, at + 32))) {
+        const actual = page + BigInt(at);
+        // Of several, a register may still point at the right one. Failing that, the fuller is the kernel's and the other a boot table.
+        const weight = Object.values(general).includes(actual)
+          ? 99
+          : toQuads(bytes.subarray(at, at + 64)).filter(isTextbook).length;
+        tables.push({ actual, weight });
+      }
     }
   }
-  return guesses;
+  return [
+    ...guesses,
+    ...tables.sort((a, b) => b.weight - a.weight).map(({ actual }) => ({ cause: 'indirect' as const, actual })),
+  ];
 }

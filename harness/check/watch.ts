@@ -6,8 +6,9 @@ import type { Kernel, Landmark } from '../../images/kernel.ts';
 import type { Guest, GuestEvent } from '../machine.ts';
 import { LinearMemory, PhysicalMemory } from '../paging.ts';
 import type { Serial } from '../serial.ts';
-import { handledFault } from './handled-fault.ts';
+import { firstOf, handledFault } from './handled-fault.ts';
 import { type Origins, type Owner, ownerOf, runsFirmware } from './owner.ts';
+import { Sameness } from './sameness.ts';
 
 export interface Stops {
   readonly until?: Landmark & { readonly name: string };
@@ -25,14 +26,15 @@ export interface Watched {
 const POLL_MS = 50;
 /** How long nothing new must happen before a kernel counts as idle. */
 const IDLE_MS = 1000;
+/** The same for a kernel that counts or polls in a small loop, as Linux does after a panic. */
+const CIRCLING_MS = 5000;
 const RETRIES = 40;
 
 export class Watcher {
   private origins: Origins;
   private started = false;
-  private readonly states = new Set<string>();
-  private quietSince = 0;
-  private busyPolls = 0;
+  private readonly state = new Sameness(({ ip, general }) => `${ip} ${Object.values(general)}`);
+  private readonly place = new Sameness(({ ip, general }) => `${ip >> 12n} ${(general.rsp ?? 0n) >> 8n}`);
   private loops = 0;
 
   constructor(
@@ -76,7 +78,7 @@ export class Watcher {
       case 'serial':
         return this.look('serial', `when the serial port showed ${quoted(this.stops.untilSerial ?? '')}`);
       case 'triple-fault':
-        return this.faulted(await this.guest.crash());
+        return this.faulted(await firstOf(this.guest, await this.guest.crash()));
       default:
         await this.sample();
         return event === 'reset'
@@ -136,39 +138,30 @@ export class Watcher {
 
   private async poll(): Promise<Watched | undefined> {
     const { all, first, owner } = await this.sample();
+    const [still, circling] = [this.state.lasted(all), this.place.lasted(all)];
     if (all.every(({ halted, flags }) => halted && !(flags & FLAGS.IF))) {
       // Firmware and kernels halt one CPU so while they wake another.
-      if (all.length === 1 || this.isQuiet(all, 4 * POLL_MS)) return this.look('halt', 'when the kernel halted');
+      if (all.length === 1 || still > 4 * POLL_MS) return this.look('halt', 'when the kernel halted');
       return undefined;
     }
     this.loops = this.guest.isLooping() ? this.loops + 1 : 0;
-    const looping = this.loops > 2 && (await this.guest.pause()) === undefined && (await this.guest.lastException());
+    const looping =
+      this.loops > 2 && (await this.guest.pause()) === undefined && (await this.guest.exceptions()).at(-1);
     if (looping) return this.faulted({ ...looping, end: 'loop' });
-    if (!this.isQuiet(all, IDLE_MS)) return undefined;
+    if (still < IDLE_MS && (circling < CIRCLING_MS || owner)) return undefined;
     // A loader's menu is idle too, and then boots the kernel.
     const stuckEarly = owner === 'firmware' && this.kernel.firmware === 'bios' && !runsFirmware(first, this.origins);
-    if (!stuckEarly && !(this.started && (!owner || this.origins.atEntry))) return undefined;
+    if (!stuckEarly && !(this.started && (!owner || (this.origins.atEntry && !(first.flags & FLAGS.IF)))))
+      return undefined;
     const { until, untilSerial, after } = this.stops;
     if (!until && untilSerial === undefined && after === undefined)
       return this.look('idle', 'when the kernel was idle');
     // The stop may yet come, unless this is an exception handler that has given up.
-    this.quietSince = performance.now();
+    this.state.restart();
+    this.place.restart();
     const event = await this.guest.pause();
     const fault = event ? undefined : await handledFault(this.guest);
     return event ? this.react(event) : fault && this.faulted(fault);
-  }
-
-  /** Whether each CPU has, for so long, only been seen halted or in a state that it was in before. */
-  private isQuiet(all: readonly Registers[], ms: number): boolean {
-    const states = all.filter(({ halted }) => !halted).map(({ ip, general }) => `${ip} ${Object.values(general)}`);
-    const fresh = states.filter((state) => !this.states.has(state));
-    if (this.states.size > 1000) this.states.clear();
-    for (const state of fresh) this.states.add(state);
-    // A timer interrupt may catch the eye once in a while.
-    this.busyPolls = fresh.length > 0 ? this.busyPolls + 1 : Math.max(0, this.busyPolls - 0.25);
-    if (this.busyPolls > 1 || this.quietSince === 0) this.quietSince = performance.now();
-    this.busyPolls = Math.min(this.busyPolls, 1);
-    return fresh.length === 0 && performance.now() - this.quietSince >= ms;
   }
 
   private async look(kind: StopKind, text: string): Promise<Watched> {

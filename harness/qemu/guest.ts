@@ -116,14 +116,12 @@ export class QemuGuest extends QemuMachine implements Guest {
     return episodes.length >= LOOP - 4 && episodes.every((episode) => key(episode) === key(episodes[0] as Episode));
   }
 
-  async lastException(): Promise<Fault | undefined> {
-    const episodes = parseEpisodes(this.qemu.process.output.marked);
-    const fault = faultAt(
-      episodes,
-      episodes.findLastIndex((episode) => episode.chain.length > 0 && stateOf(episode)),
-      'handler',
-    );
-    return fault && withCpu(fault, await this.registers());
+  async exceptions(): Promise<Fault[]> {
+    const [episodes, all] = [parseEpisodes(this.qemu.process.output.marked), await this.registers()];
+    return episodes.flatMap((episode, index) => {
+      const fault = episode.chain.length > 0 ? faultAt(episodes, index, 'handler') : undefined;
+      return fault ? withCpu(fault, all) : [];
+    });
   }
 
   msrs(): Promise<Msrs[] | undefined> {
