@@ -1,5 +1,6 @@
 // Boots a table, and compares the live CPU with its bytes.
 
+import { setImmediate } from 'node:timers/promises';
 import { type Capture, type CpuCapture, type Fault, linearIp, type Registers } from '../gdt/capture.ts';
 import { type Difference, undoCpuWrites } from '../gdt/diff.ts';
 import { InputError, inFile } from '../gdt/errors.ts';
@@ -9,7 +10,7 @@ import { parts } from '../images/parts.ts';
 import { checkMachineOptions, type Machine, type MachineOptions, type Rig } from './machine.ts';
 import { newRig, withRig } from './pool.ts';
 import { DEFAULT_SECONDS } from './probes/run.ts';
-import { runSuite } from './probes/suite.ts';
+import { prepareSuite } from './probes/suite.ts';
 import { compareLive } from './read-back.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from './result.ts';
 import { traceSteps } from './steps.ts';
@@ -35,7 +36,9 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   const image = await imageOf(subject);
   return withRig(options, async (rig, spoil) => {
     if (image.origin !== DEFAULT_ORIGIN) spoil();
-    const { steps, fault } = traceSteps(subject, image, await rig.run(image, options.timeout ?? DEFAULT_SECONDS));
+    // The probes are worked out while the emulator starts and runs.
+    const [crash, runSuite] = await Promise.all([rig.run(image, options.timeout ?? DEFAULT_SECONDS), setImmediate().then(() => (options.probes === false ? undefined : prepareSuite(assembled, subject)))]);
+    const { steps, fault } = traceSteps(subject, image, crash);
     const live = await observe(rig, subject, image, fault);
     const readBack = fault
       ? []
@@ -43,7 +46,7 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
           ...compareLive({ ...table, base: image.base }, roles, live),
           ...(await compareRest(rig, subject, image, live.registers)),
         ];
-    const probed = fault || options.probes === false ? undefined : await runSuite(rig, assembled, subject, options);
+    const probed = fault ? undefined : await runSuite?.(rig, options);
     if (readBack.length > 0 || probed?.surprises.length) spoil();
     const capture: Capture = { cpus: [live], generated, fault, readBack, surprises: probed?.surprises };
     const result = resultOf('boot', name, capture, options);

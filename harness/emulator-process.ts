@@ -19,13 +19,11 @@ export interface Launch {
   /** How many sockets it inherits, from descriptor 3 up. */
   readonly channels?: number;
   readonly env?: Readonly<Record<string, string>>;
-  /** What marks an exception in its output. */
-  readonly mark?: string;
 }
 
 export class EmulatorProcess {
   /** Standard output and standard error. */
-  readonly output: Tail;
+  readonly output = new Tail(1 << 16);
   /** Notified on output, and failed once the process has ended. */
   readonly changes = new Changes();
   ended = false;
@@ -33,8 +31,7 @@ export class EmulatorProcess {
   private readonly exited: Promise<void>;
 
   constructor(private readonly launch: Launch) {
-    const { name, file, args, folder, cwd = folder, channels = 0, env, mark } = launch;
-    this.output = new Tail(1 << 16, mark);
+    const { name, file, args, folder, cwd = folder, channels = 0, env } = launch;
     const stdio = ['pipe', 'pipe', 'pipe', ...new Array<'pipe'>(channels).fill('pipe')] as const;
     this.child = spawn(file, args, { cwd, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
     for (const stream of this.child.stdio) stream?.on('error', () => {});

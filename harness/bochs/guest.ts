@@ -1,15 +1,15 @@
 // A user's kernel in Bochs. The debugger can look only while the guest stands still, so it runs in slices.
 
-import { chmodSync, constants, copyFileSync, openSync, realpathSync, statSync, truncateSync } from 'node:fs';
-import { Socket } from 'node:net';
+import { chmodSync, constants, copyFileSync, realpathSync, statSync, truncateSync } from 'node:fs';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { type Fault, linearIp, type Msrs } from '../../gdt/capture.ts';
 import { hex, range } from '../../gdt/numbers.ts';
 import { scratchFolder } from '../../images/lifetime.ts';
 import type { Medium } from '../../images/media.ts';
 import { required } from '../../images/programs.ts';
-import { runTool } from '../../images/tools.ts';
 import { DEFAULT_MEMORY, type Guest, type GuestEvent, type GuestOptions } from '../machine.ts';
+import { namedPipe } from '../pipe.ts';
 import type { Serial } from '../serial.ts';
 import { parseIncidents } from './debugger-text.ts';
 import { BochsMachine } from './machine.ts';
@@ -21,28 +21,21 @@ const CYLINDER = 16 * 63 * 512;
 export class BochsGuest extends BochsMachine implements Guest {
   readonly aborted = false;
   private readonly breakpoints = new Map<bigint, string>();
-  private readonly port: Socket;
   private replay?: BochsMachine;
 
   static async start(folder: string, medium: Medium, serial: Serial, options: GuestOptions): Promise<BochsGuest> {
     const settings = settingsFor(folder, medium, options);
-    // A pipe holds only so much, so a guest that floods the port cannot fill the disk.
-    await runTool('mkfifo', ['serial'], { cwd: folder, signal: options.signal });
-    return new BochsGuest(folder, settings, serial, options);
+    return new BochsGuest(folder, settings, await namedPipe(folder, 'serial', options.signal), serial, options);
   }
 
   private constructor(
     folder: string,
     private readonly settings: readonly string[],
+    private readonly port: Socket,
     private readonly serial: Serial,
     private readonly options: GuestOptions,
   ) {
     super(folder, [...settings, 'com1: enabled=1, mode=file, dev=serial'], options.smp ?? 1, true);
-    this.port = new Socket({
-      fd: openSync(join(folder, 'serial'), constants.O_RDWR | constants.O_NONBLOCK),
-      readable: true,
-      writable: false,
-    });
     this.port.on('data', (bytes: Buffer) => {
       serial.add(bytes);
       this.process.changes.notify();

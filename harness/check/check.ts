@@ -112,7 +112,7 @@ async function startGuest(kernel: Kernel, serial: Serial, options: CheckOptions)
     options.signal?.throwIfAborted();
     return options.engine === 'bochs'
       ? await BochsGuest.start(folder, medium, serial, options)
-      : QemuGuest.start(folder, medium, kernel.firmware, serial, options);
+      : await QemuGuest.start(folder, medium, kernel.firmware, serial, options);
   } catch (error) {
     removeFolder(folder);
     throw error;

@@ -11,7 +11,7 @@ import { buildWorld } from '../../images/probe-world.ts';
 import { checkMachineOptions, type MachineOptions } from '../machine.ts';
 import { withRig } from '../pool.ts';
 import { type Subject, type SubjectOptions, subjectOf, type TableInput } from '../subject.ts';
-import { runProbes } from './run.ts';
+import { prepareProbes } from './run.ts';
 
 type Loose<Shape> = { readonly [Key in keyof Shape]: Shape[Key] extends bigint ? bigint | number : Shape[Key] };
 
@@ -64,8 +64,7 @@ export async function probe(
   // The probe kernel brings a TSS and an LDT of its own, which must not answer for ones that the table lacks.
   const needsTss = (operation.op === 'io' || operation.op === 'interrupt') && subject.roles.tss === undefined;
   if (needsTss || ('selector' in operation && operation.selector >= 0xff80 && operation.selector & 4)) return answer;
-  await withRig(options, (rig) =>
-    runProbes(rig, assembled, world, [asked], options, (_, verdict, expected, seen, difference) => {
+  const run = prepareProbes(assembled, world, [asked], (_, verdict, expected, seen, difference) => {
       const lax =
         (operation.op === 'read' || operation.op === 'write') &&
         expected.ok &&
@@ -79,8 +78,8 @@ export async function probe(
           difference || lax
             ? { ...told(expected), vouchedBy: 'model', note: difference?.text ?? UNCHECKED }
             : { ...told(expected), vouchedBy: 'engine' };
-    }),
-  );
+    });
+ await withRig(options, (rig) => run(rig, options));
   return answer;
 }
 

@@ -7,6 +7,7 @@ import type { Parts } from '../../images/parts.ts';
 import { BATCH_SIZE, observed, type Probe, probeProgram, RECORD_SIZE } from '../../images/probe-records.ts';
 import { PROBE_SYMBOLS } from '../../images/probe-window.ts';
 import type { World } from '../../images/probe-world.ts';
+import type { Program } from '../../images/program.ts';
 import type { MachineOptions, Rig } from '../machine.ts';
 import { type EngineDifference, knownDifference } from './engine-differences.ts';
 import { isRunnable } from './runnable.ts';
@@ -24,53 +25,50 @@ export type OnResult = (
 
 export const DEFAULT_SECONDS = 10;
 
-/** LAR shows accessed bits, so in each batch it has to come before any load. */
-export async function runProbes(
-  rig: Rig,
-  parts: Parts,
-  world: World,
-  probes: Iterable<Probe>,
-  options: MachineOptions,
-  onResult: OnResult,
-): Promise<void> {
-  const cpus = new Map<ProtectedMode, Cpu[]>();
-  for (const mode of ['protected', 'compatibility', 'long'] as const)
-    cpus.set(
-      mode,
-      [0, 1, 2, 3].map((cpl) => ({ ...world.cpu, mode, cpl })),
-    );
-  let [early, late]: [Probe[], Probe[]] = [[], []];
-  let [earlyOutcomes, lateOutcomes]: [Outcome[], Outcome[]] = [[], []];
-  const flush = async (): Promise<void> => {
-    await runBatch(rig, parts, world, early.concat(late), earlyOutcomes.concat(lateOutcomes), options, onResult);
-    [early, late, earlyOutcomes, lateOutcomes] = [[], [], [], []];
+interface Batch {
+  readonly probes: readonly Probe[];
+  readonly outcomes: readonly Outcome[];
+  readonly program: Program;
+}
+
+/** Works out the first batch at once, which an emulator need not wait for. The function that it returns runs them all. */
+export function prepareProbes(parts: Parts, world: World, probes: Iterable<Probe>, onResult: OnResult): (rig: Rig, options: MachineOptions) => Promise<void> {
+  const batches = batchesOf(parts, world, probes, onResult);
+  let next = batches.next();
+  return async (rig, options) => {
+    for (; !next.done; next = batches.next()) await runBatch(rig, world, next.value, options, onResult);
   };
-  for (const probe of probes) {
-    const cpu = cpus.get(probe.mode)?.[probe.cpl] as Cpu;
+}
+
+function* batchesOf(parts: Parts, world: World, all: Iterable<Probe>, onResult: OnResult): Generator<Batch> {
+  const rings = (mode: ProtectedMode): Cpu[] => [0, 1, 2, 3].map((cpl) => ({ ...world.cpu, mode, cpl }));
+  const cpus = { protected: rings('protected'), compatibility: rings('compatibility'), long: rings('long') };
+  const empty = (): { probes: Probe[]; outcomes: Outcome[] } => ({ probes: [], outcomes: [] });
+  let [early, late] = [empty(), empty()];
+  const batch = (): Batch => {
+    const [probes, outcomes] = [early.probes.concat(late.probes), early.outcomes.concat(late.outcomes)];
+    [early, late] = [empty(), empty()];
+    return { probes, outcomes, program: probeProgram(parts, world, probes) };
+  };
+  for (const probe of all) {
+    const cpu = cpus[probe.mode][probe.cpl] as Cpu;
     const expected = attempt(cpu, probe.operation);
     if (!isRunnable(world, cpu, probe, expected)) {
       onResult(probe, 'not-run', expected);
       continue;
     }
-    const first = probe.operation.op === 'lar';
-    (first ? early : late).push(probe);
-    (first ? earlyOutcomes : lateOutcomes).push(expected);
-    if (early.length + late.length === BATCH_SIZE) await flush();
+    // LAR shows accessed bits, so it has to come before any load.
+    const part = probe.operation.op === 'lar' ? early : late;
+    part.probes.push(probe);
+    part.outcomes.push(expected);
+    if (early.probes.length + late.probes.length === BATCH_SIZE) yield batch();
   }
-  if (early.length + late.length > 0) await flush();
+  if (early.probes.length + late.probes.length > 0) yield batch();
 }
 
-async function runBatch(
-  rig: Rig,
-  parts: Parts,
-  world: World,
-  probes: readonly Probe[],
-  outcomes: readonly Outcome[],
-  options: MachineOptions,
-  onResult: OnResult,
-): Promise<void> {
+async function runBatch(rig: Rig, world: World, { probes, outcomes, program }: Batch, options: MachineOptions, onResult: OnResult): Promise<void> {
   const { engine = 'qemu', accel = 'tcg', timeout = DEFAULT_SECONDS } = options;
-  const crash = await rig.run(probeProgram(parts, world, probes), timeout);
+  const crash = await rig.run(program, timeout);
   const bytes =
     crash && engine === 'bochs'
       ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), probes.length * RECORD_SIZE)

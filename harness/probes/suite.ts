@@ -17,7 +17,7 @@ import { buildWorld, OPEN_PORTS, type World } from '../../images/probe-world.ts'
 import type { MachineOptions, Rig } from '../machine.ts';
 import type { ProbeCount } from '../result.ts';
 import type { Subject } from '../subject.ts';
-import { runProbes } from './run.ts';
+import { prepareProbes } from './run.ts';
 
 interface Grouped extends Probe {
   readonly group: string;
@@ -27,16 +27,11 @@ const RINGS = [0, 1, 2, 3];
 const INSPECTIONS = ['lar', 'lsl', 'verr', 'verw'] as const;
 const MOST_SURPRISES = 100;
 
-export async function runSuite(
-  rig: Rig,
-  parts: Parts,
-  subject: Subject,
-  options: MachineOptions,
-): Promise<{ counts: ProbeCount[]; surprises: Surprise[] }> {
+export function prepareSuite(parts: Parts, subject: Subject): (rig: Rig, options: MachineOptions) => Promise<{ counts: ProbeCount[]; surprises: Surprise[] }> {
   const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
   const counts = new Map<string, { group: string; engine: number; model: number }>();
   const surprises: Surprise[] = [];
-  await runProbes(rig, parts, world, suite(subject, world), options, (probe, verdict, expected, seen) => {
+  const run = prepareProbes(parts, world, suite(subject, world), (probe, verdict, expected, seen) => {
     const { group, mode, cpl, operation } = probe as Grouped;
     let count = counts.get(group);
     if (!count) {
@@ -46,11 +41,14 @@ export async function runSuite(
     if (verdict !== 'surprise') count[verdict === 'agreed' ? 'engine' : 'model']++;
     else if (seen && surprises.length < MOST_SURPRISES) surprises.push({ mode, cpl, operation, expected, seen });
   });
-  return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+  return async (rig, options) => {
+ await run(rig, options);
+ return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+};
 }
 
 /** The STAR that suits the roles, or 0 where their order does not allow SYSCALL and SYSRET. */
-export function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: Subject): bigint {
+function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: Subject): bigint {
   const ordered = table.mode === 'long' && data === code + 8 && userCode === userData + 8;
   return ordered ? (BigInt(userData - 8) << 48n) | (BigInt(code) << 32n) : 0n;
 }

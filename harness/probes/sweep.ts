@@ -12,7 +12,7 @@ import { scaffold } from '../../images/probe-window.ts';
 import { buildWorld } from '../../images/probe-world.ts';
 import type { MachineOptions } from '../machine.ts';
 import { withRig } from '../pool.ts';
-import { type OnResult, runProbes } from './run.ts';
+import { type OnResult, prepareProbes } from './run.ts';
 
 /** The 256 descriptors of one flags nibble, in one mode and ring. */
 export interface Slice {
@@ -45,10 +45,10 @@ export async function sweep({ mode, flags, cpl }: Slice, options: MachineOptions
   const selectors = [0, table.limit + 1, ...range(256).map((index) => FIRST + index * 16)].flatMap((selector) =>
     range(4).map((rpl) => selector | rpl),
   );
-  const probes = selectors.flatMap((selector) =>
+  const probes = (): Probe[] => selectors.flatMap((selector) =>
     operationsOn(selector, mode).map((operation): Probe => ({ mode, cpl, operation })),
   );
-  await withRig(options, (rig) => runProbes(rig, assembled, world, probes, options, onResult));
+  await withRig(options, (rig) => prepareProbes(assembled, world, probes(), onResult)(rig, options));
 }
 
 function operationsOn(selector: number, mode: ProtectedMode): Operation[] {

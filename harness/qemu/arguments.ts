@@ -34,13 +34,14 @@ export function checkQemuArguments(args: readonly string[]): void {
 export function guestArguments(
   medium: Medium,
   firmware: Firmware,
+ log: string,
   { append, smp = 1, memory = DEFAULT_MEMORY, accel, qemuArgs = [] }: GuestOptions,
 ): string[] {
   return [
     // Each trip of the firmware through SMM would fill the log.
     ...['-machine', 'smm=off', '-m', String(memory), '-smp', String(smp), '-vga', 'std'],
     ...['-serial', 'chardev:serial', '-gdb', 'chardev:gdb', '-no-reboot', '-no-shutdown'],
-    ...(accel === 'kvm' ? [] : ['-d', 'int,cpu_reset']),
+    ...(accel === 'kvm' ? [] : ['-d', 'int,cpu_reset', '-D', log]),
     ...(firmware === 'uefi' ? flashArguments() : []),
     ...mediumArguments(medium),
     ...(append === undefined || medium.kind !== 'kernel' ? [] : ['-append', append]),

@@ -1,10 +1,8 @@
 // A QEMU that somebody else started, through its QMP socket.
 
 import { createConnection, type Socket } from 'node:net';
-import type { Msrs } from '../../gdt/capture.ts';
 import { EnvironmentError } from '../../gdt/errors.ts';
 import { Changes } from '../waiting.ts';
-import { readMsrs } from './migration.ts';
 import { QemuMachine } from './monitor.ts';
 import { MONITOR_SECONDS } from './process.ts';
 import { Qmp } from './qmp.ts';
@@ -24,13 +22,12 @@ export class AttachedQemu extends QemuMachine {
       );
     socket.on('error', (error: NodeJS.ErrnoException) => changes.fail(failure(`cannot connect (${error.code})`)));
     socket.on('close', () => changes.fail(failure('QEMU closed the connection')));
-    return new AttachedQemu(new Qmp(socket, changes, failure, Math.min(seconds, MONITOR_SECONDS)), socket, changes);
+    return new AttachedQemu(new Qmp(socket, changes, failure, Math.min(seconds, MONITOR_SECONDS)), socket);
   }
 
   private constructor(
     qmp: Qmp,
     private readonly socket: Socket,
-    private readonly changes: Changes,
   ) {
     super(qmp);
   }
@@ -39,11 +36,6 @@ export class AttachedQemu extends QemuMachine {
     await this.qmp.execute('qmp_capabilities');
     this.status = ((await this.qmp.execute('query-status')) as { status?: string }).status ?? '';
     if (this.status === 'running') await this.qmp.execute('stop');
-  }
-
-  /** A migration leaves a paused guest in another state than it had, so only a running one is asked. */
-  async msrs(): Promise<Msrs[] | undefined> {
-    return this.status === 'running' ? readMsrs(this.qmp, this.changes) : undefined;
   }
 
   /** Lets the guest run on. */

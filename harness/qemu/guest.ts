@@ -1,14 +1,17 @@
 // A user's kernel in QEMU.
 
-import { type Fault, linearIp, type Msrs, type Registers } from '../../gdt/capture.ts';
+import type { Socket } from 'node:net';
+import { join } from 'node:path';
+import { type Fault, linearIp, type Registers } from '../../gdt/capture.ts';
 import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../gdt/formats/qemu-log.ts';
 import type { Firmware } from '../../images/kernel.ts';
 import type { Medium } from '../../images/media.ts';
 import type { Guest, GuestEvent, GuestOptions } from '../machine.ts';
+import { namedPipe } from '../pipe.ts';
 import type { Serial } from '../serial.ts';
+import { Tail } from '../tail.ts';
 import { guestArguments } from './arguments.ts';
 import { Gdb } from './gdb.ts';
-import { readMsrs } from './migration.ts';
 import { QemuMachine } from './monitor.ts';
 import { type Qemu, startQemu } from './process.ts';
 
@@ -20,30 +23,37 @@ const LOG_LAG_MS = 200;
 export class QemuGuest extends QemuMachine implements Guest {
   private readonly gdb: Gdb;
   private readonly breakpoints = new Set<bigint>();
+  private readonly log = new Tail(1 << 16, 'check_exception');
   private running = false;
   private started = false;
 
-  static start(folder: string, medium: Medium, firmware: Firmware, serial: Serial, options: GuestOptions): QemuGuest {
+  static async start(folder: string, medium: Medium, firmware: Firmware, serial: Serial, options: GuestOptions): Promise<QemuGuest> {
+ const args = guestArguments(medium, firmware, join(folder, 'log'), options);
+ const pipe = await namedPipe(folder, 'log', options.signal);
     // It runs in the user's folder, where the paths in the user's own arguments start.
     const qemu = startQemu(
       folder,
       options,
       ['serial', 'gdb'],
-      guestArguments(medium, firmware, options),
-      process.cwd(),
+      args, process.cwd(),
     );
-    return new QemuGuest(qemu, folder, serial, options.accel !== 'kvm');
+    return new QemuGuest(qemu, folder, serial, pipe, options.accel !== 'kvm');
   }
 
   private constructor(
     private readonly qemu: Qemu,
     folder: string,
     private readonly serial: Serial,
+    private readonly pipe: Socket,
     private readonly logs: boolean,
   ) {
     super(qemu.qmp, folder);
     const { process } = qemu;
     this.gdb = new Gdb(process.channel(5), process.changes);
+    pipe.on('data', (bytes: Buffer) => {
+ this.log.add(bytes.toString('latin1'));
+ process.changes.notify();
+ });
     process.channel(4).on('data', (bytes: Buffer) => {
       serial.add(bytes);
       process.changes.notify();
@@ -56,7 +66,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   async advance(ms: number): Promise<GuestEvent> {
-    const { changes, output } = this.qemu.process;
+    const { changes } = this.qemu.process;
     if (!this.running) await this.resume();
     const event = await changes.until(
       () =>
@@ -69,7 +79,7 @@ export class QemuGuest extends QemuMachine implements Guest {
     if (!shutdown) return 'breakpoint';
     if (shutdown.data?.reason !== 'guest-reset') return 'power-off';
     const triple =
-      !this.logs || (await changes.until(() => output.text.includes('Triple fault') || undefined, LOG_LAG_MS));
+      !this.logs || (await changes.until(() => this.log.text.includes('Triple fault') || undefined, LOG_LAG_MS));
     return triple ? 'triple-fault' : 'reset';
   }
 
@@ -88,8 +98,8 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   async crash(): Promise<Fault> {
-    const { text } = this.qemu.process.output;
-    const aborted = this.aborted && parseAbort(text);
+    const { text } = this.log;
+    const aborted = this.aborted && parseAbort(`${text.split('qemu: fatal')[0]}\n${this.qemu.process.output.text}`);
     if (aborted) return aborted;
     const all = await this.registers();
     const episodes = parseEpisodes(text);
@@ -106,7 +116,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   isLooping(): boolean {
-    const episodes = parseEpisodes(this.qemu.process.output.text)
+    const episodes = parseEpisodes(this.log.text)
       .slice(-LOOP - 1, -1)
       .filter(({ chain }) => chain.length > 0);
     const key = (episode: Episode): string => {
@@ -117,18 +127,15 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   async exceptions(): Promise<Fault[]> {
-    const [episodes, all] = [parseEpisodes(this.qemu.process.output.marked), await this.registers()];
+    const [episodes, all] = [parseEpisodes(this.log.marked), await this.registers()];
     return episodes.flatMap((episode, index) => {
       const fault = episode.chain.length > 0 ? faultAt(episodes, index, 'handler') : undefined;
       return fault ? withCpu(fault, all) : [];
     });
   }
 
-  msrs(): Promise<Msrs[] | undefined> {
-    return readMsrs(this.qmp, this.qemu.process.changes);
-  }
-
   close(): Promise<void> {
+    this.pipe.destroy();
     return this.qemu.process.close();
   }
 

@@ -2,11 +2,12 @@
 
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Registers } from '../../gdt/capture.ts';
+import type { Msrs, Registers } from '../../gdt/capture.ts';
 import { EnvironmentError, InputError } from '../../gdt/errors.ts';
 import { parseAllRegisters } from '../../gdt/formats/registers.ts';
 import { fitting, hex, toBytes } from '../../gdt/numbers.ts';
 import type { Machine } from '../machine.ts';
+import { readMsrs } from './migration.ts';
 import { type Qmp, QmpRefusal } from './qmp.ts';
 
 /** Up to this size, text over the monitor is quicker than a file. */
@@ -39,6 +40,10 @@ export abstract class QemuMachine implements Machine {
       `QEMU's answer to "info registers" is not that of an x86-64 CPU:\n${text.slice(0, 400)}`,
     );
   }
+
+  async msrs(): Promise<Msrs[] | undefined> {
+ return readMsrs(this.qmp, await this.registers());
+ }
 
   /** Where there is no memory, this gives zeros. */
   async readPhysical(address: bigint, length: number): Promise<Uint8Array> {

@@ -63,7 +63,6 @@ export function startQemu(
     folder,
     cwd,
     channels: 1 + channels.length,
-    mark: 'check_exception',
   });
   const seconds = Math.max(3, Math.min(options.timeout ?? MONITOR_SECONDS, MONITOR_SECONDS));
   const qmp = new Qmp(process.channel(3), process.changes, (cause) => process.error(cause), seconds);

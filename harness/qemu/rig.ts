@@ -12,6 +12,8 @@ import { QemuMachine } from './monitor.ts';
 import { type Qemu, requireQemu, startQemu } from './process.ts';
 
 const MEGABYTES = 32;
+/** With no devices to set up, it starts and resets sooner than a PC. */
+const BARE_MACHINE = 'microvm,acpi=off,pit=off,pic=off,rtc=off,isa-serial=off';
 /** As in asm/resident.asm. */
 const [MAILBOX, CRASHED] = [0x1000, '!'];
 
@@ -29,7 +31,7 @@ export class QemuRig extends QemuMachine implements Rig {
     ftruncateSync(ram, MEGABYTES << 20);
     const memory = [
       '-machine',
-      'pc,memory-backend=ram',
+      `${options.accel === 'kvm' ? 'pc' : BARE_MACHINE},memory-backend=ram`,
       '-object',
       `memory-backend-file,id=ram,size=${MEGABYTES}M,mem-path=ram,share=on`,
     ];
