@@ -1,4 +1,3 @@
-import { setMaxListeners } from 'node:events';
 import { availableParallelism } from 'node:os';
 import type { Command } from 'commander';
 import type { BootOptions } from '../harness/boot.ts';
@@ -32,7 +31,6 @@ export function bootCommand(program: Command, { signal }: Run): void {
       const quads = typedQuads(words);
       const jobs = flags.jobs ?? availableParallelism();
       setPoolSize(jobs);
-      setMaxListeners(0, signal);
       await runBatch({
         command: 'boot',
         inputs: quads ? [words.join(' ')] : words,

@@ -1,7 +1,7 @@
 // Boots a table, and compares the live CPU with its bytes.
 
 import { setImmediate } from 'node:timers/promises';
-import { type Capture, type CpuCapture, type Fault, linearIp, type Registers } from '../gdt/capture.ts';
+import { type CpuCapture, type Fault, linearIp, type Registers } from '../gdt/capture.ts';
 import { type Difference, undoCpuWrites } from '../gdt/diff.ts';
 import { InputError, inFile } from '../gdt/errors.ts';
 import { hex, toQuads } from '../gdt/numbers.ts';
@@ -33,11 +33,12 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   const generated = { table, roles };
   if (obstacle(cpu, roles))
     return { ...resultOf('boot', name, { cpus: [], generated }, options), ok: false, steps: [] };
-  const image = await imageOf(subject);
-  return withRig(options, async (rig, spoil) => {
+  const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
+    const image = await imageOf(subject);
     if (image.origin !== DEFAULT_ORIGIN) spoil();
     // The probes are worked out while the emulator starts and runs.
-    const [crash, runSuite] = await Promise.all([rig.run(image, options.timeout ?? DEFAULT_SECONDS), setImmediate().then(() => (options.probes === false ? undefined : prepareSuite(assembled, subject)))]);
+    const suite = setImmediate().then(() => (options.probes === false ? undefined : prepareSuite(assembled, subject)));
+    const [crash, runSuite] = await Promise.all([rig.run(image, options.timeout ?? DEFAULT_SECONDS), suite]);
     const { steps, fault } = traceSteps(subject, image, crash);
     const live = await observe(rig, subject, image, fault);
     const readBack = fault
@@ -48,17 +49,11 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
         ];
     const probed = fault ? undefined : await runSuite?.(rig, options);
     if (readBack.length > 0 || probed?.surprises.length) spoil();
-    const capture: Capture = { cpus: [live], generated, fault, readBack, surprises: probed?.surprises };
-    const result = resultOf('boot', name, capture, options);
-    return {
-      ...result,
-      ok: result.ok && !fault,
-      engine,
-      steps,
-      cpuWrites: undoCpuWrites(table.quads, live.table ?? [], table.mode).writes,
-      probes: probed?.counts,
-    };
+    return { steps, cpus: [live], fault, readBack, ...probed };
   });
+  const result = resultOf('boot', name, { ...seen, generated }, options);
+  const cpuWrites = undoCpuWrites(table.quads, seen.cpus[0]?.table ?? [], table.mode).writes;
+  return { ...result, ok: result.ok && !seen.fault, engine, steps, cpuWrites, probes: counts };
 }
 
 /** Boots a table and lends the halted machine, which is closed afterwards. */

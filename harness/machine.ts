@@ -1,5 +1,6 @@
 // What the rest of gdtlab knows of an emulator.
 
+import { setMaxListeners } from 'node:events';
 import type { Fault, Msrs, Registers } from '../gdt/capture.ts';
 import { InputError, quoted } from '../gdt/errors.ts';
 import type { Program } from '../images/program.ts';
@@ -53,6 +54,8 @@ export interface Guest extends Machine {
   crash(): Promise<Fault>;
   /** Whether the latest exceptions are one and the same, raised again and again. */
   isLooping(): boolean;
+  /** The first of a run of exceptions that nest without end, if the engine has seen one. */
+  readonly runaway?: Fault;
   /** The latest exceptions that went to a handler, oldest first. An engine may give only the last. */
   exceptions(): Promise<Fault[]>;
   /** For each CPU, or nothing if they cannot be read. */
@@ -75,6 +78,8 @@ export const DEFAULT_MEMORY = 256;
 
 export function checkMachineOptions({ engine = 'qemu', accel = 'tcg', timeout = 1, signal }: MachineOptions): void {
   signal?.throwIfAborted();
+  // Any number of boots may share one signal.
+  if (signal) setMaxListeners(0, signal);
   if (engine !== 'qemu' && engine !== 'bochs')
     throw new InputError(`the engine is "qemu" or "bochs", not ${quoted(String(engine))}`);
   if (accel !== 'tcg' && accel !== 'kvm')

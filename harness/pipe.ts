@@ -8,5 +8,9 @@ import { runTool } from '../images/tools.ts';
 export async function namedPipe(folder: string, name: string, signal?: AbortSignal): Promise<Socket> {
   await runTool(findCommand('mkfifo') ?? '/usr/bin/mkfifo', [name], { cwd: folder, signal });
   // Opened for writing too, it neither blocks now nor ends before the emulator has opened it.
-  return new Socket({ fd: openSync(join(folder, name), constants.O_RDWR | constants.O_NONBLOCK), readable: true, writable: false });
+  return new Socket({
+    fd: openSync(join(folder, name), constants.O_RDWR | constants.O_NONBLOCK),
+    readable: true,
+    writable: false,
+  });
 }

@@ -28,6 +28,8 @@ export interface Kernel {
 
 export const LANDMARK_BYTES = 8;
 const SECTOR = 2048;
+/** What firmware starts with at the reset vector: a jump, NOP, CLI, WBINVD or a prefix. */
+const RESET_OPCODES = [0xe9, 0xea, 0xeb, 0x90, 0xfa, 0x0f, 0x66, 0x2e];
 
 export function recognise(path: string, symbols?: string, firmware?: Firmware): Kernel {
   const source = fileSource(path);
@@ -82,7 +84,7 @@ function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware)
     source.size > 0 &&
     source.size % 0x1_0000 === 0 &&
     source.size <= 16 << 20 &&
-    /^[\xe9\xea\xeb\x90\xfa\x0f\x66\x2e]/.test(text(source.size - 16, 1))
+    RESET_OPCODES.includes(source.read(source.size - 16, 1)[0] ?? 0)
   )
     return { kind: 'rom' };
   if (text(0, 4) === 'QFI\xfb')

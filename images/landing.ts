@@ -34,7 +34,7 @@ export function placeLanding(
   const inPlace = Number(BigInt.asUintN(32, BigInt(origin + start) - code.base));
   if (inPlace + end - start <= reach) return { offset: inPlace, haltAt: BigInt(origin + halt), plan: {} };
 
-  const fit = (from: number): Landing | undefined => {
+  const place = (from: number): Landing | undefined => {
     const size = end - from;
     // Any gap starts at the segment's base or right after something that is taken.
     const gaps = [
@@ -62,6 +62,6 @@ export function placeLanding(
     return { offset, haltAt: linear(offset + halt - from), plan: { ...plan, loads_first: [Number(from !== start)] } };
   };
   // In long mode the loads need 64-bit code, so they cannot come first.
-  if (space.mode === 'long') return fit(start);
-  return (end - start <= reach ? fit(start) : undefined) ?? fit(label('landing_signal'));
+  if (space.mode === 'long') return place(start);
+  return (end - start <= reach ? place(start) : undefined) ?? place(label('landing_signal'));
 }

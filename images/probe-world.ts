@@ -14,7 +14,7 @@ import {
   isWritable,
   type Mode,
 } from '../gdt/descriptor.ts';
-import { type DescriptorTable, entriesOf } from '../gdt/entries.ts';
+import { type DescriptorTable, descriptorTable, entriesOf } from '../gdt/entries.ts';
 import { encodeGdtr } from '../gdt/gdtr.ts';
 import { withFields } from '../gdt/layout.ts';
 import { range, toBytes } from '../gdt/numbers.ts';
@@ -99,7 +99,8 @@ function withScaffold(user: DescriptorTable | undefined, mode: Mode): { table: D
   const known = user ? undefined : emptyLdts.get(mode);
   if (known) return known;
   const count = Math.min(((user?.limit ?? -1) + 1) >> 3, SCAFFOLD_INDEX);
-  const [quads, slots] = [user?.quads.slice(0, count) ?? [], user?.slots.slice(0, count) ?? []];
+  const quads = user?.quads.slice(0, count) ?? [];
+  const slots = [...descriptorTable(quads, mode).slots];
   const bytes = new Uint8Array(0x1_0000);
   bytes.set(toBytes(quads));
   bytes.set(toBytes(SCAFFOLDS[mode]), SCAFFOLD_INDEX * 8);

@@ -53,7 +53,21 @@ async function usualPractice(folder: string): Promise<void> {
 async function bareLinux(kernel: string): Promise<void> {
   const qemu = execa(
     'qemu-system-x86_64',
-    [...QEMU, '-m', '256', '-smp', '2', '-serial', 'stdio', '-kernel', kernel, '-append', 'console=ttyS0'],
+    [
+      ...QEMU,
+      '-vga',
+      'std',
+      '-m',
+      '256',
+      '-smp',
+      '2',
+      '-serial',
+      'stdio',
+      '-kernel',
+      kernel,
+      '-append',
+      'console=ttyS0',
+    ],
     { reject: false, timeout: 120_000 },
   );
   let serial = '';
@@ -141,7 +155,7 @@ await withScratch(async (folder) => {
 
   const linux = realKernel(/^vmlinuz/);
   const [plain = 0, checked = 0] = await medians(
-    5,
+    7,
     () => bareLinux(linux),
     gdtlab('check', linux, '--smp', '2', '--append', 'console=ttyS0', '--until-serial', PANIC),
   );

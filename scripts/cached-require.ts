@@ -12,10 +12,16 @@ const loaded = new Map<string, unknown>();
 export function runBundle(folder: string, name: string): unknown {
   const file = join(folder, name);
   const cachedData = existsSync(`${file}.cache`) ? readFileSync(`${file}.cache`) : undefined;
-  const script = scripts.get(file) ?? new Script(`(function (module, exports, require, __filename) {${readFileSync(file, 'utf8')}\n})`, { filename: file, cachedData });
+  const script =
+    scripts.get(file) ??
+    new Script(`(function (module, exports, require, __filename) {${readFileSync(file, 'utf8')}\n})`, {
+      filename: file,
+      cachedData,
+    });
   scripts.set(file, script);
   const ordinary = createRequire(file);
-  const load = (id: string): unknown => (id.startsWith('./') ? (loaded.get(id) ?? runBundle(folder, id)) : ordinary(id));
+  const load = (id: string): unknown =>
+    id.startsWith('./') ? (loaded.get(id) ?? runBundle(folder, id)) : ordinary(id);
   const module = { exports: {} };
   script.runInThisContext()(module, module.exports, load, file);
   loaded.set(name, module.exports);

@@ -21,7 +21,9 @@ const splitHeavy: Plugin = {
   name: 'split-heavy',
   setup(bundler) {
     // Commander loads this for commands that are programs of their own, and gdtlab has none.
-    bundler.onResolve({ filter: /^node:child_process$/ }, ({ path, importer }) => (importer.includes('commander') ? { path, namespace: 'unused' } : undefined));
+    bundler.onResolve({ filter: /^node:child_process$/ }, ({ path, importer }) =>
+      importer.includes('commander') ? { path, namespace: 'unused' } : undefined,
+    );
     bundler.onLoad({ filter: /./, namespace: 'unused' }, () => ({ contents: '' }));
     bundler.onResolve({ filter: new RegExp(`^(${HEAVY.join('|')})$`) }, ({ path }) => ({
       path: `./${fileOf(path)}.cjs`,
@@ -44,13 +46,23 @@ export async function buildAll(): Promise<void> {
     define: { 'import.meta.url': 'moduleUrl' },
   };
   const moduleUrl = "const moduleUrl = require('node:url').pathToFileURL(__filename).href;";
-  const bundled: BuildOptions = { ...common, outdir: 'dist/bin', outExtension: { '.js': '.cjs' }, banner: { js: `'use strict';${moduleUrl}` } };
+  const bundled: BuildOptions = {
+    ...common,
+    outdir: 'dist/bin',
+    outExtension: { '.js': '.cjs' },
+    banner: { js: `'use strict';${moduleUrl}` },
+  };
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
   await Promise.all([
     execa(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { cwd: root, stdout: 2, stderr: 2 }),
     build({ ...bundled, entryPoints: Object.fromEntries(HEAVY.map((name) => [fileOf(name), name])) }),
     build({ ...bundled, entryPoints: ['cli/main.ts'], external: ['iced-x86'], plugins: [splitHeavy] }),
-    build({ ...common, stdin: { contents: START, resolveDir: root }, outfile: BIN, banner: { js: '#!/usr/bin/env node' } }),
+    build({
+      ...common,
+      stdin: { contents: START, resolveDir: root },
+      outfile: BIN,
+      banner: { js: '#!/usr/bin/env node' },
+    }),
   ]);
   await execa(process.execPath, ['--import', 'tsx', 'scripts/fill-code-cache.ts'], { cwd: root, reject: false });
   chmodSync(BIN, 0o755);

@@ -38,3 +38,14 @@ export function gdtlab(args, options = {}) {
 /** The findings that a user sees, as "severity rule". */
 export const serious = ({ findings }) =>
   findings.filter(({ severity }) => severity !== 'note').map(({ severity, rule }) => `${severity} ${rule}`);
+
+export const realTables = JSON.parse(fixture('real-tables.json')).map((table) => ({
+  ...table,
+  quads: table.quads.map(BigInt),
+  options: {
+    mode: table.mode,
+    tss: table.bootFlags.includes('none') ? 'none' : undefined,
+    clearBusy: table.bootFlags.includes('--clear-busy'),
+  },
+}));
+export const LINUX = realTables.find(({ name }) => name === 'linux-x86_64').quads;

@@ -74,7 +74,12 @@ export function switchTask(cpu: Cpu, selector: number): Outcome {
   const available = checkSystem(cpu, selector, 'tss');
   const tss = lookUp(cpu, selector);
   if (!available.ok || !tss || isGate(tss)) return available;
-  return byteLimit(tss) < tssSize(bitsOf(tss)) - 1 ? refuse(TS, 'tss-limit', selector) : { ok: true, task: selector };
+  if (byteLimit(tss) < tssSize(bitsOf(tss)) - 1) return refuse(TS, 'tss-limit', selector);
+  // The old task's registers are saved in its own TSS, up to the last segment selector.
+  const { tr } = cpu;
+  return tr && tr.limit < (tr.bits === 16 ? 0x29 : 0x5d)
+    ? refuse(TS, 'tss-limit', tr.selector)
+    : { ok: true, task: selector };
 }
 
 function throughCallGate(cpu: Cpu, instruction: 'jmp' | 'call', gate: Gate): Outcome {

@@ -90,7 +90,7 @@ function parseRow({ number: line, text }: Line, repeats: boolean): Row {
 function splitColumns(rest: string, xxd: boolean): [data?: string, shown?: string] {
   const [, data, shown] =
     /^(.*?)\s+[|>](.*)[|<]$/.exec(rest) ??
-    (xxd || /^(\w\w ){7}\w\w-/.test(rest) ? /^(.*?) {2,}(.*)$/.exec(rest) : null) ??
+    (xxd || /^(\w\w[ -]){7}\w\w(-|\s{3})/.test(rest) ? /^(.*?) {2,}(.*)$/.exec(rest) : null) ??
     [];
   return data === undefined ? [rest] : [data, shown];
 }

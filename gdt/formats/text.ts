@@ -46,7 +46,7 @@ const tokensOf = ({ text }: Line): string[] => text.split(/[\s,"]+/).filter(Bool
 /** The lines without comments, prompts and a title. */
 function dataLines(source: string): Line[] {
   // A dump's column of characters may hold a comment marker.
-  const dumped = /^[\w`]{7,17}:? {1,2}(\w\w[ -]+|\w{4} +){4}|^\w{7,8}: (\w{8} |\w{16} ).* {2}\S/;
+  const dumped = /^[\w`]{6,17}:? {1,2}(\w\w[ -]+|\w{4} +){4}|^\w{7,8}: (\w{8} |\w{16} ).* {2}\S/;
   const kept = source
     .split('\n')
     .map((line) =>

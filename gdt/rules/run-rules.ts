@@ -88,10 +88,13 @@ export const runRules: readonly Rule[] = [
     id: 'msrs-not-read',
     severity: 'warning',
     summary: 'The SYSCALL and SYSENTER MSRs were not audited.',
-    explanation: "They come from a file that QEMU writes, and one that runs as another user cannot write to gdtlab's scratch folder.",
+    explanation:
+      "They come from a file that QEMU writes, and one that runs as another user cannot write to gdtlab's scratch folder.",
     check: ({ live }) =>
       live?.table && !live.msrs
-        ? about('warning', 'The MSRs could not be read, so STAR and SYSENTER_CS were not audited.',
+        ? about(
+            'warning',
+            'The MSRs could not be read, so STAR and SYSENTER_CS were not audited.',
             'run gdtlab as the user that QEMU runs as',
           )
         : [],

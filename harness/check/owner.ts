@@ -63,7 +63,7 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
   if (origins.isRom) return undefined;
   if (sameRegister(gdtr, origins.atEntry?.gdtr)) return 'loader';
   // A mangled base can fall anywhere, but firmware has only a few entries.
-  if (!(cr0 >> 31n) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base)) && gdtr.base % 8n === 0n) {
+  if (!(cr0 >> 31n) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
     const quads = toQuads(await memory.read(gdtr.base, gdtr.limit + 1));
     if (quads.some((quad) => (quad & ~ACCESSED_BIT) === CODE)) return inBios(gdtr.base) ? 'firmware' : 'loader';
   }

@@ -65,21 +65,21 @@ export async function probe(
   const needsTss = (operation.op === 'io' || operation.op === 'interrupt') && subject.roles.tss === undefined;
   if (needsTss || ('selector' in operation && operation.selector >= 0xff80 && operation.selector & 4)) return answer;
   const run = prepareProbes(assembled, world, [asked], (_, verdict, expected, seen, difference) => {
-      const lax =
-        (operation.op === 'read' || operation.op === 'write') &&
-        expected.ok &&
-        mode !== 'long' &&
-        options.engine !== 'bochs' &&
-        options.accel !== 'kvm';
-      if (!seen) answer = { ...told(expected), vouchedBy: 'model', note: answer.note };
-      else if (verdict === 'surprise') answer = { ...told(seen), vouchedBy: 'engine', modelSays: expected };
-      else
-        answer =
-          difference || lax
-            ? { ...told(expected), vouchedBy: 'model', note: difference?.text ?? UNCHECKED }
-            : { ...told(expected), vouchedBy: 'engine' };
-    });
- await withRig(options, (rig) => run(rig, options));
+    const lax =
+      (operation.op === 'read' || operation.op === 'write') &&
+      expected.ok &&
+      mode !== 'long' &&
+      options.engine !== 'bochs' &&
+      options.accel !== 'kvm';
+    if (!seen) answer = { ...told(expected), vouchedBy: 'model', note: answer.note };
+    else if (verdict === 'surprise') answer = { ...told(seen), vouchedBy: 'engine', modelSays: expected };
+    else
+      answer =
+        difference || lax
+          ? { ...told(expected), vouchedBy: 'model', note: difference?.text ?? UNCHECKED }
+          : { ...told(expected), vouchedBy: 'engine' };
+  });
+  await withRig(options, (rig) => run(rig, options));
   return answer;
 }
 

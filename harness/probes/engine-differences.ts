@@ -12,7 +12,7 @@ import {
   SS,
   TS,
 } from '../../gdt/cpu/state.ts';
-import { type Descriptor, isCode } from '../../gdt/descriptor.ts';
+import { byteLimit, type Descriptor, isCode, isConforming } from '../../gdt/descriptor.ts';
 import { EMPTY } from '../../gdt/entries.ts';
 import type { Probe } from '../../images/probe-records.ts';
 import type { Engine } from '../machine.ts';
@@ -28,12 +28,14 @@ export interface EngineDifference {
   /** What the engine does in its place: these vectors, or no fault. */
   readonly engineGives: readonly (number | 'success')[];
   /** Narrows it to some descriptors behind the selector, or to some limits of the TSS. */
-  readonly target?: (descriptor: Descriptor) => boolean;
+  readonly target?: (descriptor: Descriptor, cpu: Cpu) => boolean;
   readonly tssLimits?: readonly number[];
   readonly text: string;
 }
 
 const IA32E: readonly ProtectedMode[] = ['compatibility', 'long'];
+
+const isHugeTss = (d?: Descriptor): boolean => d?.kind === 'tss' && byteLimit(d) >= 2 ** 31;
 
 export const engineDifferences: readonly EngineDifference[] = [
   {
@@ -126,6 +128,34 @@ export const engineDifferences: readonly EngineDifference[] = [
     text: 'A JMP through a gate to code that is not present raises #GP, not #NP.',
   },
   {
+    id: 'gate-to-conforming',
+    engine: 'qemu',
+    ops: ['call'],
+    model: ['success'],
+    engineGives: ['success'],
+    target: (d, cpu) => d.kind === 'call-gate' && isConforming(lookUp(cpu, d.target) ?? EMPTY),
+    text: "A CALL through a gate to conforming code gives CS the code's DPL as its RPL, not the CPL.",
+  },
+  {
+    id: 'task-in-ldt',
+    engine: 'qemu',
+    ops: ['jmp', 'call'],
+    modes: ['protected'],
+    model: ['local-selector'],
+    engineGives: [TS],
+    text: 'A task switch to a selector in the LDT raises #TS, not #GP.',
+  },
+  {
+    id: 'huge-task',
+    engine: 'qemu',
+    ops: ['jmp', 'call'],
+    modes: ['protected'],
+    model: ['success'],
+    engineGives: [TS],
+    target: (d, cpu) => isHugeTss(d.kind === 'task-gate' ? lookUp(cpu, d.target) : d),
+    text: 'A task switch takes a TSS limit of 2 GiB or more for too small.',
+  },
+  {
     id: 'legacy-types-visible',
     engine: 'qemu',
     ops: ['lar', 'lsl'],
@@ -175,7 +205,7 @@ export const engineDifferences: readonly EngineDifference[] = [
       engine,
       ops: ['interrupt', 'call'],
       modes: ['protected'],
-      model: ['success'],
+      model: ['success', 'null-selector', 'beyond-table', 'not-stack', 'dpl', 'rpl', 'stack-not-present'],
       engineGives: [TS],
       tssLimits: [9, 10, 17, 18, 25, 26],
       text: "A stack in a 32-bit TSS needs all four bytes of its SS slot within the limit. The manual's pseudocode asks for two.",
@@ -199,7 +229,7 @@ export function knownDifference(
       known.model.includes(reason) &&
       known.engineGives.includes(given) &&
       (known.modes?.includes(mode) ?? true) &&
-      (known.target?.(target) ?? true) &&
+      (known.target?.(target, cpu) ?? true) &&
       (known.tssLimits?.includes(cpu.tr?.limit ?? 0) ?? true),
   );
 }

@@ -32,7 +32,12 @@ interface Batch {
 }
 
 /** Works out the first batch at once, which an emulator need not wait for. The function that it returns runs them all. */
-export function prepareProbes(parts: Parts, world: World, probes: Iterable<Probe>, onResult: OnResult): (rig: Rig, options: MachineOptions) => Promise<void> {
+export function prepareProbes(
+  parts: Parts,
+  world: World,
+  probes: Iterable<Probe>,
+  onResult: OnResult,
+): (rig: Rig, options: MachineOptions) => Promise<void> {
   const batches = batchesOf(parts, world, probes, onResult);
   let next = batches.next();
   return async (rig, options) => {
@@ -66,7 +71,13 @@ function* batchesOf(parts: Parts, world: World, all: Iterable<Probe>, onResult: 
   if (early.probes.length + late.probes.length > 0) yield batch();
 }
 
-async function runBatch(rig: Rig, world: World, { probes, outcomes, program }: Batch, options: MachineOptions, onResult: OnResult): Promise<void> {
+async function runBatch(
+  rig: Rig,
+  world: World,
+  { probes, outcomes, program }: Batch,
+  options: MachineOptions,
+  onResult: OnResult,
+): Promise<void> {
   const { engine = 'qemu', accel = 'tcg', timeout = DEFAULT_SECONDS } = options;
   const crash = await rig.run(program, timeout);
   const bytes =

@@ -6,6 +6,7 @@ import { switchStack } from '../../gdt/cpu/task-state.ts';
 import { type Descriptor, isCode, isData, isGate } from '../../gdt/descriptor.ts';
 import { isCanonical } from '../../gdt/numbers.ts';
 import { isNull } from '../../gdt/selector.ts';
+import { tssSize } from '../../gdt/tss.ts';
 import type { Probe } from '../../images/probe-records.ts';
 import { PROBE_SYMBOLS } from '../../images/probe-window.ts';
 import type { World } from '../../images/probe-world.ts';
@@ -32,6 +33,9 @@ export function isRunnable(world: World, cpu: Cpu, { mode, cpl, operation }: Pro
     case 'call': {
       const target = lookUp(cpu, operation.selector);
       if (operation.offset >> 32n) return false;
+      // Engines disagree on how short the old task's TSS may be, and the table has a finding for it anyway.
+      if ((target?.kind === 'tss' || target?.kind === 'task-gate') && cpu.tr && cpu.tr.limit < tssSize(cpu.tr.bits) - 1)
+        return false;
       if (expected.ok && expected.task !== undefined) return world.tasks.has(expected.task & ~3);
       // An engine reads a TSS before it has made every check, and only some are mapped.
       if (!expected.ok && expected.reason === 'tss-limit' && target?.kind !== 'call-gate')
@@ -81,7 +85,7 @@ function stackHolds(world: World, cpu: Cpu, ring: number, ist: number, room: num
   if (!first.ok) return first.reason !== 'stack-room' && first.reason !== 'non-canonical';
   return (
     whole.ok &&
-    !hasLongBit(lookUp(cpu, whole.ss ?? 0), cpu) &&
+    !isOddStack(lookUp(cpu, whole.ss ?? 0), cpu) &&
     world.isStack(first.linear ?? 0n) &&
     world.isStack(whole.linear ?? 0n)
   );
@@ -89,7 +93,7 @@ function stackHolds(world: World, cpu: Cpu, ring: number, ist: number, room: num
 
 function pushable(world: World, cpu: Cpu, selector: number, top: bigint): boolean {
   const segment = lookUp(cpu, selector);
-  if (!segment || !isData(segment) || !segment.db || hasLongBit(segment, cpu)) return false;
+  if (!segment || !isData(segment) || isOddStack(segment, cpu)) return false;
   const pushed = access(cpu, selector, segment, {
     kind: 'write',
     register: 'ss',
@@ -99,7 +103,7 @@ function pushable(world: World, cpu: Cpu, selector: number, top: bigint): boolea
   return pushed.ok && world.isStack(pushed.linear ?? 0n);
 }
 
-/** QEMU pushes an interrupt's frame at offset 0 of a protected-mode stack that has L set. */
-function hasLongBit(stack: Descriptor | undefined, { mode }: Cpu): boolean {
-  return mode === 'protected' && stack !== undefined && isData(stack) && stack.l === 1;
+/** The handlers need a 32-bit stack. And QEMU pushes an interrupt's frame at offset 0 of one that has L set. */
+function isOddStack(stack: Descriptor | undefined, { mode }: Cpu): boolean {
+  return mode === 'protected' && stack !== undefined && isData(stack) && (stack.l === 1 || stack.db === 0);
 }

@@ -27,7 +27,10 @@ const RINGS = [0, 1, 2, 3];
 const INSPECTIONS = ['lar', 'lsl', 'verr', 'verw'] as const;
 const MOST_SURPRISES = 100;
 
-export function prepareSuite(parts: Parts, subject: Subject): (rig: Rig, options: MachineOptions) => Promise<{ counts: ProbeCount[]; surprises: Surprise[] }> {
+export function prepareSuite(
+  parts: Parts,
+  subject: Subject,
+): (rig: Rig, options: MachineOptions) => Promise<{ counts: ProbeCount[]; surprises: Surprise[] }> {
   const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
   const counts = new Map<string, { group: string; engine: number; model: number }>();
   const surprises: Surprise[] = [];
@@ -42,9 +45,9 @@ export function prepareSuite(parts: Parts, subject: Subject): (rig: Rig, options
     else if (seen && surprises.length < MOST_SURPRISES) surprises.push({ mode, cpl, operation, expected, seen });
   });
   return async (rig, options) => {
- await run(rig, options);
- return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
-};
+    await run(rig, options);
+    return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+  };
 }
 
 /** The STAR that suits the roles, or 0 where their order does not allow SYSCALL and SYSRET. */

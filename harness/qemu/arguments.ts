@@ -34,7 +34,7 @@ export function checkQemuArguments(args: readonly string[]): void {
 export function guestArguments(
   medium: Medium,
   firmware: Firmware,
- log: string,
+  log: string,
   { append, smp = 1, memory = DEFAULT_MEMORY, accel, qemuArgs = [] }: GuestOptions,
 ): string[] {
   return [

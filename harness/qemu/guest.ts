@@ -14,6 +14,7 @@ import { guestArguments } from './arguments.ts';
 import { Gdb } from './gdb.ts';
 import { QemuMachine } from './monitor.ts';
 import { type Qemu, startQemu } from './process.ts';
+import { Runaway } from './runaway.ts';
 
 /** So many like exceptions in a row are no accident. */
 const LOOP = 24;
@@ -24,19 +25,21 @@ export class QemuGuest extends QemuMachine implements Guest {
   private readonly gdb: Gdb;
   private readonly breakpoints = new Set<bigint>();
   private readonly log = new Tail(1 << 16, 'check_exception');
+  private readonly nesting = new Runaway();
   private running = false;
   private started = false;
 
-  static async start(folder: string, medium: Medium, firmware: Firmware, serial: Serial, options: GuestOptions): Promise<QemuGuest> {
- const args = guestArguments(medium, firmware, join(folder, 'log'), options);
- const pipe = await namedPipe(folder, 'log', options.signal);
+  static async start(
+    folder: string,
+    medium: Medium,
+    firmware: Firmware,
+    serial: Serial,
+    options: GuestOptions,
+  ): Promise<QemuGuest> {
+    const args = guestArguments(medium, firmware, join(folder, 'log'), options);
+    const pipe = await namedPipe(folder, 'log', options.signal);
     // It runs in the user's folder, where the paths in the user's own arguments start.
-    const qemu = startQemu(
-      folder,
-      options,
-      ['serial', 'gdb'],
-      args, process.cwd(),
-    );
+    const qemu = startQemu(folder, options, ['serial', 'gdb'], args, process.cwd());
     return new QemuGuest(qemu, folder, serial, pipe, options.accel !== 'kvm');
   }
 
@@ -51,9 +54,9 @@ export class QemuGuest extends QemuMachine implements Guest {
     const { process } = qemu;
     this.gdb = new Gdb(process.channel(5), process.changes);
     pipe.on('data', (bytes: Buffer) => {
- this.log.add(bytes.toString('latin1'));
- process.changes.notify();
- });
+      for (const reader of [this.log, this.nesting]) reader.add(bytes.toString('latin1'));
+      process.changes.notify();
+    });
     process.channel(4).on('data', (bytes: Buffer) => {
       serial.add(bytes);
       process.changes.notify();
@@ -64,6 +67,10 @@ export class QemuGuest extends QemuMachine implements Guest {
   get aborted(): boolean {
     return this.qemu.process.ended && /^qemu: fatal: /m.test(this.qemu.process.output.text);
   }
+
+  get runaway(): Fault | undefined {
+ return this.nesting.first;
+ }
 
   async advance(ms: number): Promise<GuestEvent> {
     const { changes } = this.qemu.process;

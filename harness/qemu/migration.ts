@@ -29,13 +29,20 @@ export function readMsrs(qmp: Qmp, cpus: readonly Registers[]): Promise<Msrs[] |
 export function parseMsrs(stream: Buffer, cpus: readonly Pick<Registers, 'cr3' | 'efer'>[]): Msrs[] {
   let from = 0;
   return cpus.map(({ cr3, efer }, index) => {
-    for (let at = stream.indexOf('\x03cpu', from, 'latin1'); at >= 0; at = stream.indexOf('\x03cpu', at + 1, 'latin1')) {
+    for (
+      let at = stream.indexOf('\x03cpu', from, 'latin1');
+      at >= 0;
+      at = stream.indexOf('\x03cpu', at + 1, 'latin1')
+    ) {
       // A section starts with its name, its instance and its version.
       const fields = stream.subarray(at + 12);
       if (fields.length < CPU_SECTION.star + 8 || stream.readUInt32BE(at + 8) !== CPU_SECTION.version) continue;
       if (fields.readBigUInt64BE(CPU_SECTION.cr3) !== cr3 || fields.readBigUInt64BE(CPU_SECTION.efer) !== efer) break;
       from = at + 12;
-      return { star: fields.readBigUInt64BE(CPU_SECTION.star), sysenterCs: fields.readUInt32BE(CPU_SECTION.sysenterCs) & 0xffff };
+      return {
+        star: fields.readBigUInt64BE(CPU_SECTION.star),
+        sysenterCs: fields.readUInt32BE(CPU_SECTION.sysenterCs) & 0xffff,
+      };
     }
     throw new EnvironmentError(`QEMU's migration stream does not hold CPU ${index} in the form that gdtlab knows`);
   });

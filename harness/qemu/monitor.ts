@@ -42,8 +42,8 @@ export abstract class QemuMachine implements Machine {
   }
 
   async msrs(): Promise<Msrs[] | undefined> {
- return readMsrs(this.qmp, await this.registers());
- }
+    return readMsrs(this.qmp, await this.registers());
+  }
 
   /** Where there is no memory, this gives zeros. */
   async readPhysical(address: bigint, length: number): Promise<Uint8Array> {

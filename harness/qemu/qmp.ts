@@ -43,6 +43,9 @@ export class Qmp {
     const request: { reply?: Message } = {};
     // Replies come in the order of the requests.
     this.pending.push(request);
+    // Requests that are made together go out in one write, which wakes QEMU once.
+    this.stream.cork();
+    queueMicrotask(() => this.stream.uncork());
     this.stream.write(`{"execute":"${command}"${args ? `,"arguments":{${fields.join(',')}}` : ''}}`);
     const reply = await this.changes.until(() => request.reply, this.seconds * 1000);
     if (!reply) {

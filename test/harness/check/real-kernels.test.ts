@@ -1,0 +1,47 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { execa } from 'execa';
+import { expect, test } from 'vitest';
+import { check } from '../../../harness/index.ts';
+import '../../../harness/vitest.ts';
+import { realKernel } from '../../../scripts/real-kernels.ts';
+import { LINUX, scratch, serious } from '../../support.ts';
+
+test.concurrent('Linux passes under --strict on two CPUs, and twice against one snapshot', async () => {
+  const options = {
+    smp: 2,
+    append: 'console=ttyS0',
+    untilSerial: 'end Kernel panic',
+    strict: true,
+    timeout: 100,
+    snapshot: join(scratch(), 'linux.snap'),
+  };
+  const first = await check(realKernel(/^vmlinuz/), { ...options, update: true });
+  expect(first).toPassAudit();
+  expect(first.cpus.map(({ table }) => table.slice(0, 8))).toEqual([LINUX.slice(0, 8), LINUX.slice(0, 8)]);
+  expect(first.capture.cpus[1].msrs).toEqual({ star: 0x0023001000000000n, sysenterCs: 0x10 });
+  for (const _ of [1, 2]) expect(await check(realKernel(/^vmlinuz/), options)).toPassAudit();
+}, 300_000);
+
+test.concurrent.for([
+  [/x64\.bin$/, 'long'],
+  // On a 64-bit CPU, the 32-bit build turns long mode on to reach all memory.
+  [/ia32\.bin$/, /protected|compatibility/],
+])('memtest86+ %s passes', async ([pattern, mode]) => {
+  const result = await check(realKernel(pattern), { append: 'console=ttyS0', untilSerial: 'Memtest86+', timeout: 100 });
+  expect(result).toPassAudit();
+  expect(result.cpus[0].mode).toMatch(mode);
+});
+
+test.concurrent.for([
+  ['BIOS', 'protected', ['grub-mkrescue', '-d', '/usr/lib/grub/i386-pc', '-o', 'grub', 'cd']],
+  ['OVMF', 'long', ['grub-mkstandalone', '-O', 'x86_64-efi', '-o', 'grub', 'boot/grub/grub.cfg=cd/boot/grub/grub.cfg']],
+])('GRUB under %s passes, with a warning that it is only a loader', async ([, mode, [tool, ...args]]) => {
+  const cwd = scratch();
+  mkdirSync(join(cwd, 'cd/boot/grub'), { recursive: true });
+  writeFileSync(join(cwd, 'cd/boot/grub/grub.cfg'), 'serial\nterminal_output serial\necho GRUB is up\n');
+  await execa(tool, ['--locales=', '--fonts=', '--themes=', ...args], { cwd });
+  const result = await check(join(cwd, 'grub'), { untilSerial: 'GRUB is up', timeout: 100 });
+  expect(serious(result)).toEqual(['warning loader-table']);
+  expect(result.cpus[0].gdtr.limit).toBe(mode === 'long' ? 0x47 : 0x27);
+});

@@ -1,0 +1,159 @@
+// Every parser gets truncated and mangled input. It may succeed or throw one of our two errors, and nothing else.
+
+import { readFileSync } from 'node:fs';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { parseLog } from '../gdt/formats/qemu-log.ts';
+import { parseRegisters } from '../gdt/formats/registers.ts';
+import { parseSnapshot } from '../gdt/formats/snapshot.ts';
+import { parseSpec } from '../gdt/formats/spec.ts';
+import { looksLikeAssembly, looksLikeSpec, parseTableText } from '../gdt/formats/text.ts';
+import { judge } from '../gdt/rules/judge.ts';
+import { parseIncidents } from '../harness/bochs/debugger-text.ts';
+import { collect } from '../harness/check/collect.ts';
+import { EnvironmentError, InputError } from '../harness/index.ts';
+import { parsePackets } from '../harness/qemu/gdb.ts';
+import { parseMsrs } from '../harness/qemu/migration.ts';
+import { resultHtml } from '../harness/report/html.ts';
+import { resultJson } from '../harness/report/json.ts';
+import { resultText } from '../harness/report/terminal.ts';
+import { resultOf } from '../harness/result.ts';
+import { bytesSource } from '../images/byte-source.ts';
+import { recognise } from '../images/kernel.ts';
+import { tableFrom } from '../images/table-file.ts';
+import { kernel } from './kernels/build.ts';
+import { file, fixture, LINUX, quadText, SEED } from './support.ts';
+
+function mangled(sample) {
+  const bytes = Buffer.from(sample);
+  // An ELF file's headers are at its two ends.
+  const place = fc.oneof(
+    fc.nat(bytes.length - 1),
+    fc.nat(Math.min(bytes.length - 1, 200)),
+    fc.nat(Math.min(bytes.length - 1, 700)).map((back) => bytes.length - 1 - back),
+  );
+  const edit = fc.tuple(place, fc.oneof(fc.nat(255), fc.constantFrom(0, 255, ...Buffer.from('\n {[:*$#=f9'))));
+  return fc.tuple(fc.array(edit, { maxLength: 6 }), fc.option(place, { freq: 2 })).map(([edits, cut]) => {
+    const copy = Buffer.from(bytes);
+    for (const [at, value] of edits) copy[at] = value;
+    return copy.subarray(0, cut ?? undefined);
+  });
+}
+
+function cpuSection() {
+  const stream = Buffer.alloc(900);
+  stream.write('\x03cpu\0\0\0\0\0\0\0\x0c', 'latin1');
+  return stream;
+}
+
+const text = (parse) => (bytes) => parse(bytes.toString('latin1'));
+const elfTable = (bytes) => tableFrom(bytesSource(bytes), 'k', { symbol: 'boot_gdt', inputFormat: 'elf' });
+
+test.each([
+  ['quadword text', () => quadText(LINUX), text(parseTableText)],
+  ['an array', () => 'static uint64_t gdt[4] = { 0, [2] = 0x00cf9a000000ffffULL, /* x */ };', text(parseTableText)],
+  [
+    'a dump',
+    () =>
+      '00000000: 0000 0000 0000 0000 ffff 0000 009a cf00  ................\n*\n00000030: ffff 0000 0092 cf00   ........\n',
+    text(parseTableText),
+  ],
+  ['a spec', () => fixture('format-1.yaml'), text(parseSpec)],
+  ['a snapshot', () => fixture('format-1.snap'), text(parseSnapshot)],
+  ['a 32-bit ELF file', () => readFileSync(kernel(32)), elfTable],
+  ['a 64-bit ELF file', () => readFileSync(kernel(64, { elf64: true })), elfTable],
+  ['a kernel', () => readFileSync(kernel(64, { elf64: true, header: 2 })), (bytes) => recognise(file('k', bytes))],
+  ['registers', () => fixture('qemu-7.2.22/info-registers-long.txt'), text(parseRegisters)],
+  ['a log', () => fixture('qemu-7.2.22/triple-fault-long.log'), text((log) => judge(parseLog(log)))],
+  ['an abort', () => fixture('qemu-7.2.22/abort-invalid-tss-type.stderr'), text((log) => judge(parseLog(log)))],
+  [
+    "Bochs's log",
+    () => '00000000007e[CPU0  ] why\n00000000007d[CPU0  ] exception(0x0d): error_code=0008\n',
+    text(parseIncidents),
+  ],
+  ["gdb's protocol", () => '+$OK#9a$T05thread:01;#07', text(parsePackets)],
+  ['the migration stream', cpuSection, (bytes) => parseMsrs(bytes, [{ cr3: 0n, efer: 0n }])],
+])('%s', async (_, sample, parse) => {
+  await parse(Buffer.from(sample()));
+  await fc.assert(
+    fc.asyncProperty(mangled(sample()), async (bytes) => {
+      try {
+        await parse(bytes);
+      } catch (error) {
+        if (!(error instanceof InputError || error instanceof EnvironmentError)) throw error;
+      }
+    }),
+    { seed: SEED, numRuns: 600 },
+  );
+});
+
+test.each([' ', '\n', '0', 'a', '0 ', '/*', '[', '=', 'a:', '\t#', '|', '<'])(
+  'megabytes of %j do not hang the text parser',
+  (piece) => {
+    const input = `x${piece.repeat((2 << 20) / piece.length)}x`;
+    expect([looksLikeSpec(input), looksLikeAssembly(input)]).toEqual([false, false]);
+    expect(() => parseTableText(input)).toThrow(InputError);
+  },
+);
+
+test('whatever a guest has in its registers, page tables and TSS gets a report', async () => {
+  const seen = parseRegisters(fixture('qemu-7.2.22/info-registers-long.txt'));
+  const u64 = fc.bigInt({ min: 0n, max: 2n ** 64n - 1n });
+  const address = fc.oneof(
+    u64,
+    fc.bigInt({ min: 0n, max: 0xffffffffn }),
+    fc.constantFrom(0n, 2n ** 64n - 4n, 0xfffffffcn),
+  );
+  const state = fc.record({
+    gdt: address,
+    idt: address,
+    tss: address,
+    limit: fc.oneof(fc.nat(0x100), fc.nat(0x1000)),
+    cr3: u64,
+    star: u64,
+    paging: fc.nat(3),
+    words: fc.array(fc.oneof(u64, fc.constantFrom(...LINUX, 0x1007n, 0x87n)), { minLength: 1, maxLength: 9 }),
+  });
+  await fc.assert(
+    fc.asyncProperty(state, async ({ gdt, idt, tss, limit, cr3, star, paging, words }) => {
+      const [cr0, cr4, efer] = [
+        [0x11n, 0n, 0n],
+        [0x80010011n, 0x10n, 0n],
+        [0x80010011n, 0x20n, 0n],
+        [0x80010011n, 0x20n, 0x501n],
+      ][paging];
+      const segments = {
+        ...seen.segments,
+        tr: { ...seen.segments.tr, base: tss, limit },
+        ldtr: { ...seen.segments.tr, base: idt, limit },
+      };
+      const registers = {
+        ...seen,
+        mode: efer ? 'long' : 'protected',
+        cr0,
+        cr3,
+        cr4,
+        efer,
+        segments,
+        gdtr: { base: gdt, limit },
+        idtr: { base: idt, limit },
+      };
+      const page = Buffer.from(BigUint64Array.from({ length: 512 }, (_, at) => words[at % words.length]).buffer);
+      const machine = {
+        registers: async () => [registers],
+        readPhysical: async () => page,
+        msrs: async () => [{ star, sysenterCs: limit }],
+      };
+      const { cpus } = await collect(machine, { isRom: false });
+      const result = resultOf(
+        'check',
+        'guest',
+        { cpus, stop: { kind: 'halt', text: 'at its halt', started: true } },
+        {},
+      );
+      for (const report of [resultText(result), resultHtml(result), JSON.stringify(resultJson(result))])
+        expect(report).toContain('guest');
+    }),
+    { seed: SEED, numRuns: 200 },
+  );
+});

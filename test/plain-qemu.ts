@@ -1,0 +1,43 @@
+// A QEMU that gdtlab did not start.
+
+import { join } from 'node:path';
+import { execa } from 'execa';
+import { expect, onTestFinished } from 'vitest';
+import { scratch } from './support.ts';
+
+export function plainQemu(...args) {
+  const socket = join(scratch(), 'qmp');
+  const common = [
+    '-nodefaults',
+    '-nic',
+    'none',
+    '-display',
+    'none',
+    '-monitor',
+    'stdio',
+    '-qmp',
+    `unix:${socket},server=on,wait=off`,
+  ];
+  const child = execa('qemu-system-x86_64', [...common, ...args], { reject: false, buffer: false });
+  onTestFinished(async () => {
+    child.kill('SIGKILL');
+    await child;
+  });
+  let output = '';
+  child.stdout.on('data', (bytes) => {
+    output += bytes;
+  });
+  /** Repeats a monitor command until its answer matches. */
+  const until = async (command, pattern) => {
+    let seen = '';
+    const ask = () => {
+      [seen, output] = [output, ''];
+      child.stdin.write(`${command}\n`);
+      return seen;
+    };
+    output = '';
+    await expect.poll(ask, { timeout: 60_000, interval: 100 }).toMatch(pattern);
+    return seen;
+  };
+  return { socket, until };
+}
