@@ -7,7 +7,8 @@ import { findCommand, locate, type Need, packagesFor } from '../images/programs.
 /** What the tests and the benchmark need besides, by a file or command that shows it is there. */
 export const testPackages: Readonly<Record<string, string>> = {
   gcc: 'gcc',
-  gdb: 'gdb',
+  make: 'make',
+  script: 'bsdutils',
   xxd: 'xxd',
   hexdump: 'bsdextrautils',
   chromium: 'chromium',

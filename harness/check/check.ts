@@ -48,23 +48,56 @@ export async function check(path: string, options: CheckOptions = {}): Promise<R
   const { fault, stop } = capture;
   if (runaway && fault) {
     // The nested handlers have run over memory. A second run stops just before the first exception, with all of it intact.
-    const until = { name: 'the fault', address: linearIp(fault.registers), bytes: new Uint8Array(), state: fault.registers };
+    const until = {
+      name: 'the fault',
+      address: linearIp(fault.registers),
+      bytes: new Uint8Array(),
+      state: fault.registers,
+    };
     const again = await observe(kernel, new Serial(), { until, timeout: stops.timeout }, options, fault);
     if (again.capture.stop?.kind === 'breakpoint') capture = { ...again.capture, stop };
   }
-  return { ...conclude(path, capture), engine: options.accel === 'kvm' ? 'kvm' : (options.engine ?? 'qemu'), serial: serial.text };
+  return {
+    ...conclude(path, capture),
+    engine: options.accel === 'kvm' ? 'kvm' : (options.engine ?? 'qemu'),
+    serial: serial.text,
+  };
 }
 
 /** One run. `coming` is a fault that an earlier run has shown to follow the stop. */
-async function observe(kernel: Kernel, serial: Serial, stops: Stops, options: CheckOptions, coming?: Fault): Promise<{ capture: Capture; runaway?: boolean }> {
+async function observe(
+  kernel: Kernel,
+  serial: Serial,
+  stops: Stops,
+  options: CheckOptions,
+  coming?: Fault,
+): Promise<{ capture: Capture; runaway?: boolean }> {
   const guest = await startGuest(kernel, serial, options);
   try {
-    return await abortable(options.signal, () => guest.close(), async () => {
-      const { stop, fault = coming, origins } = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
-      if (fault && guest.aborted) return { capture: { cpus: [{ index: 0, registers: fault.registers }], stop, fault: await detailed(fault, kernel.elf) } };
-      const { cpus, memory } = await collect(guest, origins, kernel.elf, fault);
-      return { capture: { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) }, runaway: guest.runaway !== undefined };
-    });
+    return await abortable(
+      options.signal,
+      () => guest.close(),
+      async () => {
+        const {
+          stop,
+          fault = coming,
+          origins,
+        } = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
+        if (fault && guest.aborted)
+          return {
+            capture: {
+              cpus: [{ index: 0, registers: fault.registers }],
+              stop,
+              fault: await detailed(fault, kernel.elf),
+            },
+          };
+        const { cpus, memory } = await collect(guest, origins, kernel.elf, fault);
+        return {
+          capture: { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) },
+          runaway: guest.runaway !== undefined,
+        };
+      },
+    );
   } finally {
     await guest.close();
   }

@@ -12,7 +12,7 @@ import { Sameness } from './sameness.ts';
 
 export interface Stops {
   /** With `state`, only when the CPU is there with that stack and code segment. */
- readonly until?: Landmark & { readonly name: string; readonly state?: Registers };
+  readonly until?: Landmark & { readonly name: string; readonly state?: Registers };
   readonly untilSerial?: string;
   readonly after?: number;
   readonly timeout: number;
@@ -59,7 +59,7 @@ export class Watcher {
         if (seconds >= after) return await this.look('after', `after ${after} s`);
         if (seconds >= timeout) return await this.look('timeout', `at the time-out of ${timeout} s`);
         onProgress?.(seconds, this.serial.text);
-                const event = await guest.advance(Math.min(POLL_MS, (Math.min(after, timeout) - seconds) * 1000));
+        const event = await guest.advance(Math.min(POLL_MS, (Math.min(after, timeout) - seconds) * 1000));
         if (guest.runaway) {
           const last = (await guest.pause()) ?? event;
           return this.faulted({ ...guest.runaway, end: last === 'triple-fault' ? last : 'loop' });
@@ -110,8 +110,9 @@ export class Watcher {
       }
       // A kernel that runs may have patched its own code, and no loader lives in the higher half.
       const state = until?.state ?? registers;
- const same = state.general.rsp === registers.general.rsp && state.segments.cs.selector === registers.segments.cs.selector;
- if (until && same && (await isAt(until, this.origins.atEntry !== undefined || until.address >= 0x8000_0000n))) {
+      const same =
+        state.general.rsp === registers.general.rsp && state.segments.cs.selector === registers.segments.cs.selector;
+      if (until && same && (await isAt(until, this.origins.atEntry !== undefined || until.address >= 0x8000_0000n))) {
         await this.sample();
         this.started ||= until.bytes.length > 0;
         return this.ended('breakpoint', `at ${until.name}`);

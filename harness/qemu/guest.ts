@@ -69,8 +69,8 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   get runaway(): Fault | undefined {
- return this.nesting.first;
- }
+    return this.nesting.first;
+  }
 
   async advance(ms: number): Promise<GuestEvent> {
     const { changes } = this.qemu.process;

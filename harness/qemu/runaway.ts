@@ -22,7 +22,9 @@ export class Runaway {
     if (this.first) return;
     this.text += more;
     const end = this.text.lastIndexOf('\n') + 1;
-    for (const { 1: vector = '', 2: software, 3: pointer, index } of this.text.slice(this.scanned, end).matchAll(DELIVERY)) {
+    for (const { 1: vector = '', 2: software, 3: pointer, index } of this.text
+      .slice(this.scanned, end)
+      .matchAll(DELIVERY)) {
       const sp = BigInt(`0x${pointer}`);
       const isException = software === '0' && Number.parseInt(vector, 16) < 20;
       const nested = isException && this.depth > 0 && sp < this.sp && this.sp - sp <= MOST_FRAME;
@@ -33,7 +35,12 @@ export class Runaway {
       const episodes = parseEpisodes(this.text.slice(this.start));
       // Demand paging walks down a stack too, but ring 0 does not fault so often at one place.
       const [last, before] = [DEPTH - 2, DEPTH - 3].map((at) => faultAt(episodes, at, 'loop')?.registers);
-      if (last?.cpl === 0 && last.ip === before?.ip) this.first = faultAt(episodes, episodes.findIndex(({ chain }) => chain.length > 0), 'loop');
+      if (last?.cpl === 0 && last.ip === before?.ip)
+        this.first = faultAt(
+          episodes,
+          episodes.findIndex(({ chain }) => chain.length > 0),
+          'loop',
+        );
       if (this.first) return;
       this.depth = 0;
     }

@@ -1,0 +1,10 @@
+CFLAGS = -m32 -O1 -Wall -ffreestanding -fno-pie -fno-stack-protector -fcf-protection=none -mgeneral-regs-only
+LINK = -nostdlib -static -Wl,-T,kernel.ld,--build-id=none
+
+all: kernel.elf broken.elf
+
+kernel.elf: kernel.c kernel.ld
+	$(CC) $(CFLAGS) $(LINK) -o $@ kernel.c
+
+broken.elf: kernel.c kernel.ld
+	$(CC) $(CFLAGS) $(LINK) -DBROKEN -o $@ kernel.c

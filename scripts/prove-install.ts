@@ -1,0 +1,40 @@
+// Installs gdtlab into empty folders, from `npm pack`'s tarball and from a git URL, and uses it there as a user would.
+
+import { copyFileSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { $, echo } from 'zx';
+import { withScratch } from '../images/lifetime.ts';
+import { packageRoot } from '../images/package-root.ts';
+import { install } from './system-packages.ts';
+
+const root = packageRoot();
+const { devDependencies } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as {
+  devDependencies: Record<string, string>;
+};
+const TOOLS = ['vitest', 'typescript', '@types/node'].map((name) => `${name}@${devDependencies[name]}`);
+const NPM_INSTALL = ['npm', 'install', '--no-audit', '--no-fund', '--prefer-offline'];
+
+async function prove(cwd: string, source: string): Promise<void> {
+  mkdirSync(cwd);
+  const run = $({ cwd, quiet: true });
+  writeFileSync(join(cwd, 'package.json'), '{ "private": true, "type": "module" }');
+  await run`${NPM_INSTALL} ${source}`;
+  await run`npx --no -- gdtlab boot node_modules/gdtlab/examples/long-mode.yaml`;
+  if (existsSync(join(cwd, 'node_modules/vitest'))) throw new Error('installing gdtlab installed Vitest');
+  await run`node --input-type=module -e ${"import { boot, presets } from 'gdtlab'; process.exitCode = (await boot(presets.long())).ok ? 0 : 1;"}`;
+
+  await run`${NPM_INSTALL} ${TOOLS}`;
+  copyFileSync(join(root, 'examples/gdt.test.ts'), join(cwd, 'gdt.test.ts'));
+  await run`npx --no -- tsc --noEmit --strict --skipLibCheck --module nodenext --target es2022 gdt.test.ts`;
+  await run`npx --no -- vitest run`;
+  echo(`The command, the library, its types and the matchers work when installed from ${source}`);
+}
+
+await install(['qemu', 'nasm']);
+await withScratch(async (folder) => {
+  await $({ cwd: root, quiet: true })`npm pack --pack-destination ${folder}`;
+  await prove(join(folder, 'tarball'), join(folder, readdirSync(folder)[0] ?? ''));
+  // This installs the last commit, not the working tree.
+  await prove(join(folder, 'git'), `git+${pathToFileURL(root)}`);
+});
