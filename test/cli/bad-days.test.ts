@@ -80,9 +80,9 @@ function withQemu(script) {
 }
 
 test.concurrent.for([
-  ['dies', 'echo "no such machine" >&2; exit 7', /QEMU exited with status 7[^]*command: [^]*no such machine/],
-  ['hangs', 'exec /bin/sleep 100', /did not answer qmp_capabilities within 3 s[^]*command: /],
-  ['answers in part', 'printf \'{"QMP": {}}\\n{"retu\' >&3; echo oops >&2', /QEMU exited with status 0[^]*oops/],
+  ['dies', 'echo "no such machine" >&2; exit 7', /QEMU exited with status 7[\s\S]*command: [\s\S]*no such machine/],
+  ['hangs', 'exec /bin/sleep 100', /did not answer qmp_capabilities within 3 s[\s\S]*command: /],
+  ['answers in part', 'printf \'{"QMP": {}}\\n{"retu\' >&3; echo oops >&2', /QEMU exited with status 0[\s\S]*oops/],
   ['talks nonsense', 'echo hello >&3; exec /bin/sleep 100', /does not speak QMP/],
 ])('a QEMU that %s gives exit 3 and a clear error', async ([, script, message]) => {
   const { exitCode, stderr } = await gdtlab(['boot', table(), '--timeout', '1'], withQemu(script));

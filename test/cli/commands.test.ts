@@ -159,6 +159,6 @@ test("a file's name stays text on the terminal, in annotations and in XML", asyn
     expect.stringMatching(/^::error file=[^,]*a%2Cb%0A.*,title=gdtlab not-present::Entry 1/),
   ]);
   expect(readFileSync(junit, 'utf8')).toMatch(
-    /<testsuites tests="1" failures="1" errors="0">[^]*a,b\\x0a::error::&#60;x&#62;&#38;\\x1b\[31m.txt"><failure /,
+    /<testsuites tests="1" failures="1" errors="0">[\s\S]*a,b\\x0a::error::&#60;x&#62;&#38;\\x1b\[31m.txt"><failure /,
   );
 });

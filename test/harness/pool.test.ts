@@ -49,7 +49,7 @@ test('a QEMU that hangs gives an error with its command, and is replaced', async
   await endSession();
   await boot(LINUX, { timeout: 3 });
   for (const pid of ownEmulators()) process.kill(pid, 'SIGSTOP');
-  await expect(boot(LINUX)).rejects.toThrow(/QEMU did not answer system_reset[^]*command: .*qemu-system-x86_64/);
+  await expect(boot(LINUX)).rejects.toThrow(/QEMU did not answer system_reset[\s\S]*command: .*qemu-system-x86_64/);
   expect(ownEmulators()).toEqual([]);
   expect((await boot(LINUX)).ok).toBe(true);
 });

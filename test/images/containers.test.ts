@@ -17,7 +17,7 @@ test.each([
 ])('a %s image halts in the proved state in a plain QEMU (%#)', async (format, args) => {
   const wide = [...LINUX, ...new Array(8192 - 16).fill(0n)];
   const image = await build(wide, { format, base: 0xfffffe0000001000n });
-  const dump = await plainQemu(...args(file('image', image))).until('info registers', /RIP=.*HLT=1[^]*EFER/);
+  const dump = await plainQemu(...args(file('image', image))).until('info registers', /RIP=.*HLT=1[\s\S]*EFER/);
   expect(dump).toMatch(/CS =0010 .* CS64/);
   expect(dump).toMatch(/SS =0018 /);
   expect(dump).toMatch(/TR =0040 fffffe0000003000 0000206f/);

@@ -135,7 +135,7 @@ test.each([
 test('other arguments reach QEMU, and its complaint reaches the user', async () => {
   expect(await check(kernel(64), { qemuArgs: ['-cpu', 'max', '-machine', 'q35'] })).toPassAudit();
   await expect(check(kernel(64), { qemuArgs: ['-cpu', 'z80'] })).rejects.toThrow(
-    /QEMU exited with status 1[^]*command: .*-cpu z80[^]*unable to find CPU model/,
+    /QEMU exited with status 1[\s\S]*command: .*-cpu z80[\s\S]*unable to find CPU model/,
   );
 });
 
