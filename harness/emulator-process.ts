@@ -19,6 +19,8 @@ export interface Launch {
   /** How many sockets it inherits, from descriptor 3 up. */
   readonly channels?: number;
   readonly env?: Readonly<Record<string, string>>;
+  /** Output which means that it cannot go on, though it stays alive. */
+  readonly fatal?: { readonly pattern: RegExp; readonly cause: string };
 }
 
 export class EmulatorProcess {
@@ -31,13 +33,14 @@ export class EmulatorProcess {
   private readonly exited: Promise<void>;
 
   constructor(private readonly launch: Launch) {
-    const { name, file, args, folder, cwd = folder, channels = 0, env } = launch;
+    const { name, file, args, folder, cwd = folder, channels = 0, env, fatal } = launch;
     const stdio = ['pipe', 'pipe', 'pipe', ...new Array<'pipe'>(channels).fill('pipe')] as const;
     this.child = spawn(file, args, { cwd, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
     for (const stream of this.child.stdio) stream?.on('error', () => {});
     for (const stream of [this.child.stdout, this.child.stderr]) {
       stream?.on('data', (bytes: Buffer) => {
         this.output.add(bytes.toString('latin1'));
+        if (fatal?.pattern.test(this.output.text)) this.changes.fail(this.error(fatal.cause));
         this.changes.notify();
       });
     }

@@ -90,7 +90,7 @@ async function runBatch(
     const seen = observed(records, index, probe.operation);
     if (!seen)
       throw new EnvironmentError(
-        `the probe kernel crashed on ${engine} at ${operationText(probe.operation)}, in ${probe.mode} mode at CPL ${probe.cpl}. Pass --no-probes to boot without it, and report this table to gdtlab`,
+        `the probe kernel crashed on ${accel === 'kvm' ? accel : engine} at ${operationText(probe.operation)}, in ${probe.mode} mode at CPL ${probe.cpl}. Pass --no-probes to boot without it, and report this table to gdtlab`,
       );
     if (agree(expected, seen)) {
       onResult(probe, 'agreed', expected, seen);

@@ -17,6 +17,12 @@ export interface Qemu {
 /** A slow machine may need a while to start QEMU, whatever time-out the guest has. */
 export const MONITOR_SECONDS = 10;
 
+/** QEMU then pauses the guest as if at a breakpoint, and says why only on standard error. */
+const KVM_GAVE_UP = {
+  pattern: /^KVM(:| internal error)/m,
+  cause: 'KVM could not run this guest. Leave out --accel kvm, or use --engine bochs',
+};
+
 /** Throws unless QEMU can run this way. Call it before any file is made for QEMU. */
 export function requireQemu({ accel }: MachineOptions): string {
   const file = required('qemu');
@@ -63,6 +69,7 @@ export function startQemu(
     folder,
     cwd,
     channels: 1 + channels.length,
+    fatal: options.accel === 'kvm' ? KVM_GAVE_UP : undefined,
   });
   const seconds = Math.max(3, Math.min(options.timeout ?? MONITOR_SECONDS, MONITOR_SECONDS));
   const qmp = new Qmp(process.channel(3), process.changes, (cause) => process.error(cause), seconds);

@@ -1,6 +1,7 @@
 import { chmodSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { hasKvm } from '../../harness/qemu/process.ts';
 import { locate } from '../../images/programs.ts';
 import { kernel, sector } from '../kernels/build.ts';
 import { emulatorsUnder } from '../processes.ts';
@@ -89,6 +90,15 @@ test.concurrent.for([
   expect(exitCode).toBe(3);
   expect(stderr).toMatch(message);
   expect(stderr).not.toMatch(/^\s+at /m);
+});
+
+// The text is QEMU 7.2's, from a KVM that could not emulate LAR.
+test.runIf(hasKvm())('a KVM that gives up on the guest gives exit 3, not a verdict', async () => {
+  const script = 'printf "KVM internal error. Suberror: 1\\nemulation failure\\n" >&2; exec /bin/sleep 100';
+  expect(await gdtlab(['boot', table(), '--accel', 'kvm'], withQemu(script))).toMatchObject({
+    exitCode: 3,
+    stderr: expect.stringMatching(/KVM could not run this guest[\s\S]*emulation failure/),
+  });
 });
 
 test.each([
