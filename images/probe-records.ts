@@ -57,6 +57,13 @@ function routineOf({ label }: Parts, { mode, operation: o }: Probe): number {
 }
 
 export function probeProgram(parts: Parts, world: World, probes: readonly Probe[]): Program {
+  const bytes = recordsOf(parts, probes);
+  const haltAt = BigInt(parts.label(world.cpu.mode === 'protected' ? 'probe_halt32' : 'probe_halt64'));
+  return { origin: WINDOW, chunks: [...world.chunks, { address: PROBE_SYMBOLS.RECORDS, bytes }], haltAt };
+}
+
+// The loop stands alone: beside code that reads a World, V8 drops its compiled form for every table.
+function recordsOf(parts: Parts, probes: readonly Probe[]): Uint8Array {
   const bytes = new Uint8Array((probes.length + 1) * RECORD_SIZE);
   const view = new DataView(bytes.buffer);
   let at = 0;
@@ -72,8 +79,7 @@ export function probeProgram(parts: Parts, world: World, probes: readonly Probe[
     bytes[at + AT.vector] = NOT_RUN;
     at += RECORD_SIZE;
   }
-  const haltAt = BigInt(parts.label(world.cpu.mode === 'protected' ? 'probe_halt32' : 'probe_halt64'));
-  return { origin: WINDOW, chunks: [...world.chunks, { address: PROBE_SYMBOLS.RECORDS, bytes }], haltAt };
+  return bytes;
 }
 
 const PLAIN: Observed = { ok: true };
