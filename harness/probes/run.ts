@@ -25,6 +25,9 @@ export type OnResult = (
 
 export const DEFAULT_SECONDS = 10;
 
+/** Short lists, each of which runs within one boot. */
+type ProbeLists = Iterable<readonly Probe[]>;
+
 interface Batch {
   readonly probes: readonly Probe[];
   readonly outcomes: readonly Outcome[];
@@ -35,7 +38,7 @@ interface Batch {
 export function prepareProbes(
   parts: Parts,
   world: World,
-  probes: Iterable<Probe>,
+  probes: ProbeLists,
   onResult: OnResult,
 ): (rig: Rig, options: MachineOptions) => Promise<void> {
   const batches = batchesOf(parts, world, probes, onResult);
@@ -45,28 +48,31 @@ export function prepareProbes(
   };
 }
 
-function* batchesOf(parts: Parts, world: World, all: Iterable<Probe>, onResult: OnResult): Generator<Batch> {
+function* batchesOf(parts: Parts, world: World, lists: ProbeLists, onResult: OnResult): Generator<Batch> {
   const rings = (mode: ProtectedMode): Cpu[] => [0, 1, 2, 3].map((cpl) => ({ ...world.cpu, mode, cpl }));
   const cpus = { protected: rings('protected'), compatibility: rings('compatibility'), long: rings('long') };
   const empty = (): { probes: Probe[]; outcomes: Outcome[] } => ({ probes: [], outcomes: [] });
   let [early, late] = [empty(), empty()];
-  const batch = (): Batch => {
-    const [probes, outcomes] = [early.probes.concat(late.probes), early.outcomes.concat(late.outcomes)];
-    [early, late] = [empty(), empty()];
-    return { probes, outcomes, program: probeProgram(parts, world, probes) };
-  };
-  for (const probe of all) {
+  const add = (probe: Probe): void => {
     const cpu = cpus[probe.mode][probe.cpl] as Cpu;
     const expected = attempt(cpu, probe.operation);
     if (!isRunnable(world, cpu, probe, expected)) {
       onResult(probe, 'not-run', expected);
-      continue;
+      return;
     }
     // LAR shows accessed bits, so it has to come before any load.
     const part = probe.operation.op === 'lar' ? early : late;
     part.probes.push(probe);
     part.outcomes.push(expected);
-    if (early.probes.length + late.probes.length === BATCH_SIZE) yield batch();
+  };
+  const batch = (): Batch => {
+    const [probes, outcomes] = [early.probes.concat(late.probes), early.outcomes.concat(late.outcomes)];
+    [early, late] = [empty(), empty()];
+    return { probes, outcomes, program: probeProgram(parts, world, probes) };
+  };
+  for (const list of lists) {
+    if (early.probes.length + late.probes.length + list.length > BATCH_SIZE) yield batch();
+    list.forEach(add);
   }
   if (early.probes.length + late.probes.length > 0) yield batch();
 }
@@ -74,17 +80,27 @@ function* batchesOf(parts: Parts, world: World, all: Iterable<Probe>, onResult: 
 async function runBatch(
   rig: Rig,
   world: World,
-  { probes, outcomes, program }: Batch,
+  batch: Batch,
   options: MachineOptions,
   onResult: OnResult,
 ): Promise<void> {
-  const { engine = 'qemu', accel = 'tcg', timeout = DEFAULT_SECONDS } = options;
-  const crash = await rig.run(program, timeout);
+  const { engine, timeout = DEFAULT_SECONDS } = options;
+  const size = batch.probes.length * RECORD_SIZE;
+  const crash = await rig.run(batch.program, timeout);
   const bytes =
     crash && engine === 'bochs'
-      ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), probes.length * RECORD_SIZE)
-      : await rig.results(PROBE_SYMBOLS.RECORDS, probes.length * RECORD_SIZE);
-  const records = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+      ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), size)
+      : await rig.results(PROBE_SYMBOLS.RECORDS, size);
+  compare(new DataView(bytes.buffer, bytes.byteOffset, bytes.length), world, batch, options, onResult);
+}
+
+function compare(
+  records: DataView,
+  world: World,
+  { probes, outcomes }: Batch,
+  { engine = 'qemu', accel }: MachineOptions,
+  onResult: OnResult,
+): void {
   for (let index = 0; index < probes.length; index++) {
     const [probe, expected] = [probes[index] as Probe, outcomes[index] as Outcome];
     const seen = observed(records, index, probe.operation);

@@ -5,7 +5,16 @@ import { extent } from '../../gdt/cpu/access.ts';
 import type { Operation } from '../../gdt/cpu/operation.ts';
 import { lookUp, type ProtectedMode } from '../../gdt/cpu/state.ts';
 import { portAccess } from '../../gdt/cpu/task-state.ts';
-import { bitsOf, byteLimit, isCode, isConforming, isGate, isReadable, type Segment } from '../../gdt/descriptor.ts';
+import {
+  bitsOf,
+  byteLimit,
+  isCode,
+  isConforming,
+  isGate,
+  isReadable,
+  type Mode,
+  type Segment,
+} from '../../gdt/descriptor.ts';
 import { type Entry, entriesOf } from '../../gdt/entries.ts';
 import { range } from '../../gdt/numbers.ts';
 import { dataRegisters } from '../../gdt/selector.ts';
@@ -56,7 +65,7 @@ function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: Su
   return ordered ? (BigInt(userData - 8) << 48n) | (BigInt(code) << 32n) : 0n;
 }
 
-function* suite(subject: Subject, world: World): Generator<Grouped> {
+function* suite(subject: Subject, world: World): Generator<readonly Grouped[]> {
   const { table, cpu } = subject;
   const { mode } = table;
   // Every slot, and the first beyond the limit.
@@ -64,28 +73,35 @@ function* suite(subject: Subject, world: World): Generator<Grouped> {
     (index) => index * 8,
   );
   const local = cpu.ldt ? range(Math.min(cpu.ldt.quads.length, SCAFFOLD_INDEX)).map((index) => index * 8 + 4) : [];
-  for (const slot of [...slots, ...local]) {
-    for (const rpl of RINGS) {
-      const selector = slot | rpl;
-      const loads = dataRegisters.map((register): Operation => ({ op: 'load', register, selector }));
-      const inspections = INSPECTIONS.map((op): Operation => ({ op, selector }));
-      for (const cpl of RINGS) {
-        for (const operation of loads) yield { mode, cpl, operation, group: 'segment loads' };
-        for (const operation of inspections) yield { mode, cpl, operation, group: 'LAR, LSL, VERR, VERW' };
-      }
-    }
-  }
+  for (const slot of [...slots, ...local]) yield slotProbes(slot, mode);
   const entries = [...entriesOf(cpu.gdt), ...(cpu.ldt ? entriesOf(cpu.ldt, true).slice(0, SCAFFOLD_INDEX) : [])];
   for (const entry of entries)
-    if (entry.descriptor.p && lookUp(cpu, entry.selector)) yield* entryProbes(entry, mode, world);
-  yield* roleProbes(subject, world);
+    if (entry.descriptor.p && lookUp(cpu, entry.selector)) yield [...entryProbes(entry, mode, world)];
+  yield [...roleProbes(subject, world)];
 }
 
-function* entryProbes(
-  { selector, descriptor: d }: Entry,
-  mode: 'protected' | 'long',
-  world: World,
-): Generator<Grouped> {
+/** The questions about a slot are the same for every table, so those of the low slots are kept. The answers never are. */
+const lowSlots = { protected: new Map<number, Grouped[]>(), long: new Map<number, Grouped[]>() };
+const LOW_SLOTS_END = 0x100;
+
+function slotProbes(slot: number, mode: Mode): Grouped[] {
+  const known = lowSlots[mode].get(slot);
+  if (known) return known;
+  const probes: Grouped[] = [];
+  for (const rpl of RINGS) {
+    const selector = slot | rpl;
+    const loads = dataRegisters.map((register): Operation => ({ op: 'load', register, selector }));
+    const inspections = INSPECTIONS.map((op): Operation => ({ op, selector }));
+    for (const cpl of RINGS) {
+      for (const operation of loads) probes.push({ mode, cpl, operation, group: 'segment loads' });
+      for (const operation of inspections) probes.push({ mode, cpl, operation, group: 'LAR, LSL, VERR, VERW' });
+    }
+  }
+  if (slot < LOW_SLOTS_END) lowSlots[mode].set(slot, probes);
+  return probes;
+}
+
+function* entryProbes({ selector, descriptor: d }: Entry, mode: Mode, world: World): Generator<Grouped> {
   const probe = (group: string, cpl: number, operation: Operation, where: ProtectedMode = mode): Grouped => ({
     mode: where,
     cpl,

@@ -45,8 +45,8 @@ export async function sweep({ mode, flags, cpl }: Slice, options: MachineOptions
   const selectors = [0, table.limit + 1, ...range(256).map((index) => FIRST + index * 16)].flatMap((selector) =>
     range(4).map((rpl) => selector | rpl),
   );
-  const probes = (): Probe[] =>
-    selectors.flatMap((selector) => operationsOn(selector, mode).map((operation): Probe => ({ mode, cpl, operation })));
+  const probes = (): Probe[][] =>
+    selectors.map((selector) => operationsOn(selector, mode).map((operation): Probe => ({ mode, cpl, operation })));
   await withRig(options, (rig) => prepareProbes(assembled, world, probes(), onResult)(rig, options));
 }
 
