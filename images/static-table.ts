@@ -1,5 +1,6 @@
 // Finds a table among a binary's labels: by its name, or through the LGDT operand that points at it.
 
+import { decode } from '../gdt/descriptor.ts';
 import { InputError, quoted } from '../gdt/errors.ts';
 import { hex, readNumber } from '../gdt/numbers.ts';
 import { mislaidReadings } from '../gdt/operand.ts';
@@ -115,7 +116,8 @@ function follow(
     return direct &&
       limit >= 15 &&
       limit < binary.read(direct.address, MOST).length + 8 &&
-      readNumber(binary.read(direct.address, 8), 0, 8) === 0n
+      // Entry 0 often holds a stray limit or the operand itself, but it is never present.
+      decode(readNumber(binary.read(direct.address, 8), 0, 8)).p === 0
       ? { operand, table: direct, limit }
       : undefined;
   if (direct) return loadAddress === undefined ? { operand, table: direct, limit } : misdirected(direct, 'missing-org');

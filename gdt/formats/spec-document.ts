@@ -15,7 +15,9 @@ export interface SpecDocument {
   readonly errorAt: (path: Path, message: string, key?: string) => InputError;
 }
 
-export function readSpecDocument(text: string): SpecDocument {
+export function readSpecDocument(source: string): SpecDocument {
+  // Neither a Markdown fence nor a comment line of JSON is YAML.
+  const text = source.replace(/^[ \t]*(?:```|\/\/).*/gm, '');
   checkSize(text);
   const lineCounter = new LineCounter();
   const lineAt = (offset = 0): number => lineCounter.linePos(offset).line;
@@ -113,5 +115,11 @@ function describe(issue: z.core.$ZodIssue, data: unknown): string {
         ? 'filled in'
         : 'a whole number, not below 0, such as 4096 or "0x1000"';
   if (value === undefined) return `missing; it must be ${expected}`;
-  return `${JSON.stringify(value).slice(0, 60)} must be ${expected}${choices && typeof value === 'string' ? didYouMean(value, choices) : ''}`;
+  const hint =
+    !choices || typeof value !== 'string'
+      ? ''
+      : choices.includes(value)
+        ? ', without quotes'
+        : didYouMean(value, choices);
+  return `${JSON.stringify(value).slice(0, 60)} must be ${expected}${hint}`;
 }

@@ -39,10 +39,9 @@ test('a source for a linker, with local labels, expressions and an include, is a
   expect(await readTable(path)).toMatchObject({ mode: 'long', quads: [0n, 0x0020980000000000n], limit: 15 });
 });
 
-test('a table with an operand and no LGDT instruction is found too', async () => {
-  expect(
-    (await readTable(file('gdt.asm', 'gdt: dq 0\ndw 0xffff, 0, 0x9a00, 0xcf\ngdtr: dw 15\ndd gdt\n'))).quads,
-  ).toEqual([0n, CODE32]);
+test.each([0n, 0x000100000000ffffn])('a table that starts with %s is found with no LGDT instruction', async (first) => {
+  const source = `gdt: dq ${first}\ndw 0xffff, 0, 0x9a00, 0xcf\ngdtr: dw 15\ndd gdt\n`;
+  expect((await readTable(file('gdt.asm', source))).quads).toEqual([first, CODE32]);
 });
 
 test.each([

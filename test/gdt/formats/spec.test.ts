@@ -32,6 +32,10 @@ test('a spec in format 1 opens whole', async () => {
 test.each([
   ['gdt.json', '{"mode": "long", "entries": [{"kind": "tss", "base": 18446744071562100745}]}'],
   ['gdt.yaml', 'mode: long\nentries:\n  - kind: tss\n    base: 0xffffffff80008009\n'],
+  [
+    'pasted.txt',
+    '```json\n// mine\n{"mode": "long", "entries": [{"kind": "tss", "base": "0xffffffff80008009"}]}\n```\n',
+  ],
 ])('a 64-bit number in %s loses no digit', async (name, contents) => {
   expect((await read(contents, name)).quads).toEqual([0n, 0x8000890080090067n, 0xffffffffn]);
 });
@@ -44,6 +48,7 @@ test.each([
   ['entries:\n  - { kind: data, base: 0100 }\n', 'may be decimal, octal or hexadecimal'],
   ['entries:\n  - { kind: data, name: a }\n  - { kind: data, name: a }\n', 'gdt.yaml:3:'],
   ['roles: { code: kernel }\nentries: [{ kind: code, name: kernal }]\n', 'did you mean "kernal"?'],
+  ['entries: [{ kind: code, bits: "64" }]', '"64" must be one of 16, 32, 64, without quotes'],
   ['version: 2\nentries: []\n', 'needs a newer gdtlab'],
   ['entries: [\n', 'gdt.yaml:'],
   [`entries: ${'['.repeat(5000)}`, 'at most 16 levels'],
