@@ -12,6 +12,7 @@ import { Elf, isElf } from './elf.ts';
 import { staticTable } from './static-table.ts';
 
 export const MOST_TABLE_TEXT = 4 << 20;
+const MOST_LINES = 100_000;
 
 export interface ReadOptions extends TableOptions {
   /** Where the table is in an ELF file, a NASM source or a file of several arrays. */
@@ -46,14 +47,16 @@ async function parse(source: ByteSource, path: string, options: ReadOptions): Pr
   const bytes = source.read(0, source.size);
   const text = inputFormat === 'binary' ? undefined : decodeText(bytes);
   if (text === undefined) return binaryTable(bytes, options);
-  const format = inputFormat ?? formatOf(text, extname(path).toLowerCase());
-  if (format === 'log')
+  if (inputFormat ? inputFormat === 'log' : looksLikeLog(text))
     throw new InputError("it is a QEMU log, which does not hold the table's bytes; `gdtlab explain` reads it");
+  if (text.split('\n', MOST_LINES + 2).length > MOST_LINES + 1)
+    throw new InputError(`it has more than ${MOST_LINES} lines, the limit for a table file`);
+  const format = inputFormat ?? formatOf(text, extname(path).toLowerCase());
   if (format === 'spec')
     return configure((await import('../gdt/formats/spec.ts')).parseSpec(text, options.mode), options);
   if (format !== 'nasm')
     return fromBytes(
-      parseTableText(text, format === 'binary' || format === 'elf' ? undefined : format, symbol),
+      parseTableText(text, format === 'quads' || format === 'dump' || format === 'array' ? format : undefined, symbol),
       options,
     );
   if (/^\s*(\S+:)?\s*\.(quad|word|long|byte)\s/m.test(text))
@@ -66,7 +69,6 @@ async function parse(source: ByteSource, path: string, options: ReadOptions): Pr
   return staticTable(binary, { ...clues, symbol }, options);
 
   function formatOf(contents: string, extension: string): InputFormat | undefined {
-    if (looksLikeLog(contents)) return 'log';
     if (looksLikeSpec(contents) || (['.yaml', '.yml'].includes(extension) && /^\s*[a-z]\w*:/im.test(contents)))
       return 'spec';
     return looksLikeAssembly(contents) || (symbol !== undefined && /^\s*(\S+\s+)?dq\s/im.test(contents))

@@ -27,7 +27,8 @@ export function parseArray(source: string, symbol?: string): Uint8Array | undefi
   const [array] = candidates;
   const names = named.map(({ name }) => name).join(', ');
   if (!array) throw new InputError(`there is no array ${quoted(symbol ?? '')}${names && `; the file has ${names}`}`);
-  if (candidates.length > 1) throw new InputError(`the file has several arrays (${names}); choose one with --symbol`);
+  if (candidates.length > 1)
+    throw new InputError(`the file has several arrays${names && ` (${names})`}; choose one with --symbol`);
 
   let line = text.slice(0, array.start).split('\n').length;
   const end = text.indexOf(array.close, array.start);

@@ -1,12 +1,24 @@
 // Reads a JSON or YAML spec into checked data, and knows the line of each part.
 
-import { isAlias, isMap, isNode, isScalar, Lexer, LineCounter, parseDocument, visit } from 'yaml';
+import {
+  CST,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  Lexer,
+  LineCounter,
+  parseDocument,
+  type Scalar,
+  visit,
+  type YAMLMap,
+} from 'yaml';
 import type * as z from 'zod/mini';
 import { InputError, lineError, quoted } from '../errors.ts';
 import { entryShapes, roleShape, SPEC_VERSION, type Spec, specSchema, specShape } from './spec-schema.ts';
 import { didYouMean } from './suggest.ts';
 
-export const SPEC_LIMITS = { bytes: 2 << 20, nesting: 16, aliases: 100 } as const;
+export const SPEC_LIMITS = { bytes: 2 << 20, nesting: 16, aliases: 100, tokens: 300_000 } as const;
 
 export type Path = readonly PropertyKey[];
 
@@ -27,10 +39,14 @@ export function readSpecDocument(source: string): SpecDocument {
     prettyErrors: false,
     merge: true,
     logLevel: 'error',
+    // The parser's own check takes quadratic time.
+    uniqueKeys: false,
   });
   const [syntax] = document.errors;
   if (syntax) throw lineError(lineAt(syntax.pos[0]), syntax.message);
   visit(document, (_, node) => {
+    const twice = isMap(node) ? repeatedKey(node) : undefined;
+    if (twice) throw lineError(lineAt(twice.range?.[0]), `the key ${quoted(String(twice.value))} stands twice`);
     if (!isScalar(node) || typeof node.value !== 'bigint') return;
     if (/^0\d*[1-9]/.test(node.source ?? ''))
       throw lineError(
@@ -57,20 +73,32 @@ export function readSpecDocument(source: string): SpecDocument {
   const version = valueAt(data, ['version']);
   if (typeof version === 'number' && version > SPEC_VERSION)
     throw errorAt(['version'], `format ${version} needs a newer gdtlab; this one reads format ${SPEC_VERSION}`);
-  const result = specSchema.safeParse(data);
+  const result = validated(data);
   if (result.success) return { spec: result.data, errorAt };
   const { issues } = result.error;
   const issue = (issues.find(({ code }) => code === 'unrecognized_keys') ?? issues[0]) as z.core.$ZodIssue;
   throw errorAt(issue.path, describe(issue, data), issue.code === 'unrecognized_keys' ? issue.keys[0] : undefined);
 }
 
-/** The YAML parser recurses, so depth is checked before it runs. */
+function repeatedKey({ items }: YAMLMap): Scalar | undefined {
+  const seen = new Set<string>();
+  return items
+    .map(({ key }) => key)
+    .filter(isScalar)
+    .find(({ value }) => seen.size === seen.add(String(value)).size);
+}
+
+/** The YAML parser recurses and is slow, so its quick lexer measures the text first. */
 function checkSize(text: string): void {
   if (text.length > SPEC_LIMITS.bytes) throw new InputError(`a spec may have at most ${SPEC_LIMITS.bytes >> 20} MiB`);
   const tooDeep = new InputError(`a spec may nest at most ${SPEC_LIMITS.nesting} levels deep`);
   if (/^(?: {200}| *(?:[-?] +){17})/m.test(text)) throw tooDeep;
-  let depth = 0;
+  let [depth, tokens, aliases] = [0, 0, 0];
   for (const token of new Lexer().lex(text)) {
+    if (token !== CST.SCALAR && token.trim() && ++tokens > SPEC_LIMITS.tokens)
+      throw new InputError(`a spec may have at most ${SPEC_LIMITS.tokens} keys, values and punctuation marks`);
+    if (token[0] === '*' && ++aliases > SPEC_LIMITS.aliases)
+      throw new InputError(`a spec may use aliases at most ${SPEC_LIMITS.aliases} times`);
     if (token === ']' || token === '}') depth--;
     if ((token === '[' || token === '{') && ++depth > SPEC_LIMITS.nesting) throw tooDeep;
   }
@@ -86,6 +114,15 @@ function plainData(convert: () => unknown): unknown {
     throw new InputError(
       `the spec's aliases cannot be expanded (at most ${SPEC_LIMITS.aliases} uses, and no loops): ${(error as Error).message.split('\n')[0]}`,
     );
+  }
+}
+
+function validated(data: unknown): ReturnType<typeof specSchema.safeParse> {
+  try {
+    return specSchema.safeParse(data);
+  } catch (error) {
+    // Zod passes all the mistakes of a list as the arguments of one call.
+    throw error instanceof RangeError ? new InputError('it has too many mistakes to be a table spec') : error;
   }
 }
 

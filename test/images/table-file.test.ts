@@ -85,5 +85,6 @@ test('input past the limit is refused without being read', async () => {
   const huge = file('huge.txt', '0\n');
   truncateSync(huge, 2 ** 36);
   await expect(readTable(huge)).rejects.toThrow('larger than 4 MiB');
+  await expect(readTable(file('long.txt', '0\n'.repeat(100_001)))).rejects.toThrow('more than 100000 lines');
   await expect(readTable('/dev/zero')).rejects.toThrow('larger than 4 MiB');
 });
