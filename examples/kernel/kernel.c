@@ -41,6 +41,11 @@ __attribute__((noinline)) void load_tss(void)
     __asm__ volatile("ltr %w0" : : "r"(TSS) : "memory");
 }
 
+__attribute__((noinline)) void idle(void)
+{
+    for (;;) __asm__ volatile("cli; hlt");
+}
+
 void kmain(void)
 {
     uint64_t base = (uintptr_t)&tss;
@@ -54,5 +59,5 @@ void kmain(void)
 #ifdef BROKEN
     load_tss();
 #endif
-    for (;;) __asm__ volatile("cli; hlt");
+    idle();
 }

@@ -2,6 +2,7 @@ ENTRY(start)
 SECTIONS {
     . = 1M;
     .text : { KEEP(*(.multiboot)) *(.text*) *(.rodata*) }
+    . = ALIGN(4K);
     .data : { *(.data*) }
     .bss : { *(.bss*) }
     /DISCARD/ : { *(.eh_frame*) *(.note*) }
