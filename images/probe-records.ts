@@ -56,15 +56,20 @@ function routineOf({ label }: Parts, { mode, operation: o }: Probe): number {
   return both[mode === 'long' ? 1 : 0];
 }
 
-export function probeProgram(parts: Parts, world: World, probes: readonly Probe[]): Program {
-  const bytes = recordsOf(parts, probes);
+export function probeProgram(parts: Parts, world: World, lists: readonly (readonly Probe[])[]): Program {
+  const bytes = Buffer.concat([...lists.map((list) => recordsOf(parts, list)), END]);
   const haltAt = BigInt(parts.label(world.cpu.mode === 'protected' ? 'probe_halt32' : 'probe_halt64'));
   return { origin: WINDOW, chunks: [...world.chunks, { address: PROBE_SYMBOLS.RECORDS, bytes }], haltAt };
 }
 
-// The loop stands alone: beside code that reads a World, V8 drops its compiled form for every table.
+const END = new Uint8Array(RECORD_SIZE);
+/** Most lists serve many tables. */
+const encoded = new WeakMap<readonly Probe[], Uint8Array>();
+
 function recordsOf(parts: Parts, probes: readonly Probe[]): Uint8Array {
-  const bytes = new Uint8Array((probes.length + 1) * RECORD_SIZE);
+  const known = encoded.get(probes);
+  if (known) return known;
+  const bytes = new Uint8Array(probes.length * RECORD_SIZE);
   const view = new DataView(bytes.buffer);
   let at = 0;
   for (const probe of probes) {
@@ -79,6 +84,7 @@ function recordsOf(parts: Parts, probes: readonly Probe[]): Uint8Array {
     bytes[at + AT.vector] = NOT_RUN;
     at += RECORD_SIZE;
   }
+  encoded.set(probes, bytes);
   return bytes;
 }
 

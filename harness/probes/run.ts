@@ -25,12 +25,17 @@ export type OnResult = (
 
 export const DEFAULT_SECONDS = 10;
 
-/** Short lists, each of which runs within one boot. */
+/** Short lists, which run in order. LAR shows accessed bits, so it has to come before any load of its descriptor. */
 type ProbeLists = Iterable<readonly Probe[]>;
 
-interface Batch {
+interface Planned {
   readonly probes: readonly Probe[];
   readonly outcomes: readonly Outcome[];
+}
+
+interface Batch {
+  readonly lists: readonly Planned[];
+  readonly count: number;
   readonly program: Program;
 }
 
@@ -51,30 +56,41 @@ export function prepareProbes(
 function* batchesOf(parts: Parts, world: World, lists: ProbeLists, onResult: OnResult): Generator<Batch> {
   const rings = (mode: ProtectedMode): Cpu[] => [0, 1, 2, 3].map((cpl) => ({ ...world.cpu, mode, cpl }));
   const cpus = { protected: rings('protected'), compatibility: rings('compatibility'), long: rings('long') };
-  const empty = (): { probes: Probe[]; outcomes: Outcome[] } => ({ probes: [], outcomes: [] });
-  let [early, late] = [empty(), empty()];
-  const add = (probe: Probe): void => {
-    const cpu = cpus[probe.mode][probe.cpl] as Cpu;
-    const expected = attempt(cpu, probe.operation);
-    if (!isRunnable(world, cpu, probe, expected)) {
-      onResult(probe, 'not-run', expected);
-      return;
-    }
-    // LAR shows accessed bits, so it has to come before any load.
-    const part = probe.operation.op === 'lar' ? early : late;
-    part.probes.push(probe);
-    part.outcomes.push(expected);
-  };
-  const batch = (): Batch => {
-    const [probes, outcomes] = [early.probes.concat(late.probes), early.outcomes.concat(late.outcomes)];
-    [early, late] = [empty(), empty()];
-    return { probes, outcomes, program: probeProgram(parts, world, probes) };
-  };
+  const cpuOf = ({ mode, cpl }: Probe): Cpu => cpus[mode][cpl] as Cpu;
+  let [waiting, count]: [Planned[], number] = [[], 0];
+  const batch = (): Batch => ({
+    lists: waiting,
+    count,
+    program: probeProgram(
+      parts,
+      world,
+      waiting.map(({ probes }) => probes),
+    ),
+  });
   for (const list of lists) {
-    if (early.probes.length + late.probes.length + list.length > BATCH_SIZE) yield batch();
-    list.forEach(add);
+    if (count + list.length > BATCH_SIZE) {
+      yield batch();
+      [waiting, count] = [[], 0];
+    }
+    const planned = plan(world, cpuOf, list, onResult);
+    waiting.push(planned);
+    count += planned.probes.length;
   }
-  if (early.probes.length + late.probes.length > 0) yield batch();
+  if (count > 0) yield batch();
+}
+
+/** Asks the model, and leaves out the probes that cannot run. */
+function plan(world: World, cpuOf: (probe: Probe) => Cpu, list: readonly Probe[], onResult: OnResult): Planned {
+  const outcomes: Outcome[] = [];
+  const probes = list.filter((probe) => {
+    const cpu = cpuOf(probe);
+    const expected = attempt(cpu, probe.operation);
+    const runnable = isRunnable(world, cpu, probe, expected);
+    if (runnable) outcomes.push(expected);
+    else onResult(probe, 'not-run', expected);
+    return runnable;
+  });
+  return { probes: probes.length === list.length ? list : probes, outcomes };
 }
 
 async function runBatch(
@@ -85,19 +101,23 @@ async function runBatch(
   onResult: OnResult,
 ): Promise<void> {
   const { engine, timeout = DEFAULT_SECONDS } = options;
-  const size = batch.probes.length * RECORD_SIZE;
+  const size = batch.count * RECORD_SIZE;
   const crash = await rig.run(batch.program, timeout);
   const bytes =
     crash && engine === 'bochs'
       ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), size)
       : await rig.results(PROBE_SYMBOLS.RECORDS, size);
-  compare(new DataView(bytes.buffer, bytes.byteOffset, bytes.length), world, batch, options, onResult);
+  let at = bytes.byteOffset;
+  for (const list of batch.lists) {
+    compare(new DataView(bytes.buffer, at), world, list, options, onResult);
+    at += list.probes.length * RECORD_SIZE;
+  }
 }
 
 function compare(
   records: DataView,
   world: World,
-  { probes, outcomes }: Batch,
+  { probes, outcomes }: Planned,
   { engine = 'qemu', accel }: MachineOptions,
   onResult: OnResult,
 ): void {

@@ -88,15 +88,13 @@ function slotProbes(slot: number, mode: Mode): Grouped[] {
   const known = lowSlots[mode].get(slot);
   if (known) return known;
   const probes: Grouped[] = [];
-  for (const rpl of RINGS) {
-    const selector = slot | rpl;
-    const loads = dataRegisters.map((register): Operation => ({ op: 'load', register, selector }));
-    const inspections = INSPECTIONS.map((op): Operation => ({ op, selector }));
-    for (const cpl of RINGS) {
-      for (const operation of loads) probes.push({ mode, cpl, operation, group: 'segment loads' });
-      for (const operation of inspections) probes.push({ mode, cpl, operation, group: 'LAR, LSL, VERR, VERW' });
-    }
-  }
+  const add = (group: string, operation: Operation): void => {
+    for (const cpl of RINGS) probes.push({ mode, cpl, operation, group });
+  };
+  const selectors = RINGS.map((rpl) => slot | rpl);
+  for (const selector of selectors) for (const op of INSPECTIONS) add('LAR, LSL, VERR, VERW', { op, selector });
+  for (const selector of selectors)
+    for (const register of dataRegisters) add('segment loads', { op: 'load', register, selector });
   if (slot < LOW_SLOTS_END) lowSlots[mode].set(slot, probes);
   return probes;
 }

@@ -45,8 +45,11 @@ export async function sweep({ mode, flags, cpl }: Slice, options: MachineOptions
   const selectors = [0, table.limit + 1, ...range(256).map((index) => FIRST + index * 16)].flatMap((selector) =>
     range(4).map((rpl) => selector | rpl),
   );
-  const probes = (): Probe[][] =>
-    selectors.map((selector) => operationsOn(selector, mode).map((operation): Probe => ({ mode, cpl, operation })));
+  const list = (operations: Operation[]): Probe[] => operations.map((operation) => ({ mode, cpl, operation }));
+  const probes = (): Probe[][] => [
+    list(selectors.map((selector) => ({ op: 'lar', selector }))),
+    ...selectors.map((selector) => list(operationsOn(selector, mode))),
+  ];
   await withRig(options, (rig) => prepareProbes(assembled, world, probes(), onResult)(rig, options));
 }
 
@@ -54,7 +57,7 @@ function operationsOn(selector: number, mode: ProtectedMode): Operation[] {
   const [offset, ring] = [OFFSET, selector & 3];
   return [
     ...dataRegisters.map((register) => ({ op: 'load', register, selector }) as const),
-    ...(['lar', 'lsl', 'verr', 'verw', 'ltr', 'lldt'] as const).map((op) => ({ op, selector })),
+    ...(['lsl', 'verr', 'verw', 'ltr', 'lldt'] as const).map((op) => ({ op, selector })),
     ...(['jmp', 'call', 'read', 'write'] as const).map((op) => ({ op, selector, offset })),
     ...(['retf', 'iret'] as const).map((op) => ({ op, selector, offset, stack: scaffold('data', ring) })),
     { op: 'iret', selector: scaffold(mode === 'long' ? 'code64' : 'code32', ring), offset, stack: selector },
