@@ -5,7 +5,7 @@ const INTERVAL_MS = 100;
 /** One line on standard error that rewrites itself. Off a terminal it shows nothing. */
 export class Progress {
   private shown = false;
-  private last = performance.now();
+  private last = 0;
 
   show(text: () => string): void {
     if (!process.stderr.isTTY || (this.shown && performance.now() - this.last < INTERVAL_MS)) return;

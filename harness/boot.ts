@@ -27,14 +27,16 @@ export interface BootOptions extends SubjectOptions, MachineOptions, JudgeOption
 export async function boot(input: TableInput, options: BootOptions = {}): Promise<Result> {
   checkMachineOptions(options);
   checkJudgeOptions(options);
-  const [subject, assembled] = await Promise.all([subjectOf(input, options), parts()]);
+  const subject = await subjectOf(input, options);
   const { name, table, roles, cpu } = subject;
   const engine = options.accel === 'kvm' ? 'kvm' : (options.engine ?? 'qemu');
   const generated = { table, roles };
   if (obstacle(cpu, roles))
     return { ...resultOf('boot', name, { cpus: [], generated }, options), ok: false, steps: [] };
+  // NASM works while the emulator starts. If it fails, the wait for it below says so.
+  parts().catch(() => {});
   const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
-    const image = await imageOf(subject);
+    const [image, assembled] = await Promise.all([imageOf(subject), parts()]);
     if (image.origin !== DEFAULT_ORIGIN) spoil();
     // The probes are worked out while the emulator starts and runs.
     const suite = setImmediate().then(() => (options.probes === false ? undefined : prepareSuite(assembled, subject)));

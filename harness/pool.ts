@@ -1,7 +1,7 @@
 // Keeps QEMUs warm between boots, and lets only so many emulators run at once.
 
 import { availableParallelism } from 'node:os';
-import { parts } from '../images/parts.ts';
+import { residentRom } from '../images/parts.ts';
 import { BochsRig } from './bochs/rig.ts';
 import type { MachineOptions, Rig } from './machine.ts';
 import { QemuRig } from './qemu/rig.ts';
@@ -30,7 +30,7 @@ export function setPoolSize(size: number): void {
 
 /** A rig of the caller's own, to close. */
 export async function newRig(options: MachineOptions): Promise<Rig> {
-  return options.engine === 'bochs' ? new BochsRig() : QemuRig.start(await parts(), options);
+  return options.engine === 'bochs' ? new BochsRig() : QemuRig.start(await residentRom(), options);
 }
 
 /**

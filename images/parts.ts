@@ -8,12 +8,11 @@ import { PROBE_SYMBOLS, WINDOW } from './probe-window.ts';
 export interface Parts {
   readonly stub: Uint8Array;
   readonly probeKernel: Uint8Array;
-  readonly residentRom: Uint8Array;
   /** A label's offset in the stub, or its address in the probe kernel. */
   readonly label: (name: string) => number;
 }
 
-const [PROBE_AT, RESET_AT] = [0x2000, 0x4000];
+const PROBE_AT = 0x2000;
 
 const SOURCE = `${Object.entries(PROBE_SYMBOLS)
   .map(([name, value]) => `${name} equ ${hex(value)}`)
@@ -22,18 +21,27 @@ section .text
 %include "stub.asm"
 section probe start=${PROBE_AT} vstart=${WINDOW}
 %include "probe.asm"
-section resident start=${RESET_AT}
-%include "resident.asm"
 `;
 
-let pending: Promise<Parts> | undefined;
+export const parts: () => Promise<Parts> = once(assembleParts);
 
-export function parts(): Promise<Parts> {
-  pending ??= assembleParts().catch((error: unknown) => {
-    pending = undefined;
-    throw error;
-  });
-  return pending;
+/** Assembled on its own, so that QEMU can start while NASM works on the rest. */
+export const residentRom: () => Promise<Uint8Array> = once(async () => {
+  const rom = new Uint8Array(0x1_0000);
+  rom.set((await assemble('resident.asm', {})).bytes, 0xff00);
+  return rom;
+});
+
+/** Keeps the result, but not a failure. */
+function once<Value>(make: () => Promise<Value>): () => Promise<Value> {
+  let pending: Promise<Value> | undefined;
+  return () => {
+    pending ??= make().catch((error: unknown) => {
+      pending = undefined;
+      throw error;
+    });
+    return pending;
+  };
 }
 
 async function assembleParts(): Promise<Parts> {
@@ -44,12 +52,9 @@ async function assembleParts(): Promise<Parts> {
     if (address === undefined) throw new Error(`asm/ has no label ${name}`);
     return address;
   };
-  const residentRom = new Uint8Array(0x1_0000);
-  residentRom.set(bytes.subarray(RESET_AT), 0xff00);
   return {
     stub: bytes.subarray(0, label('stub_end')),
     probeKernel: bytes.subarray(PROBE_AT, PROBE_AT + label('probe_end') - WINDOW),
-    residentRom,
     label,
   };
 }

@@ -5,7 +5,6 @@ import { join } from 'node:path';
 import type { Fault, Registers } from '../../gdt/capture.ts';
 import { faultAt, parseAbort, parseEpisodes } from '../../gdt/formats/qemu-log.ts';
 import { scratchFolder } from '../../images/lifetime.ts';
-import type { Parts } from '../../images/parts.ts';
 import type { Program } from '../../images/program.ts';
 import type { MachineOptions, Rig } from '../machine.ts';
 import { QemuMachine } from './monitor.ts';
@@ -23,10 +22,10 @@ export class QemuRig extends QemuMachine implements Rig {
   private signals = '';
   private state: 'new' | 'running' | 'frozen' | 'closed' = 'new';
 
-  static start(parts: Parts, options: MachineOptions): QemuRig {
+  static start(rom: Uint8Array, options: MachineOptions): QemuRig {
     requireQemu(options);
     const folder = scratchFolder();
-    writeFileSync(join(folder, 'resident.rom'), parts.residentRom);
+    writeFileSync(join(folder, 'resident.rom'), rom);
     const ram = openSync(join(folder, 'ram'), 'w+');
     ftruncateSync(ram, MEGABYTES << 20);
     const memory = [
