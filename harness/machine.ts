@@ -50,6 +50,8 @@ export interface Guest extends Machine {
   readonly aborted: boolean;
   /** At a linear address. Only while paused. */
   setBreakpoint(address: bigint, on: boolean): Promise<void>;
+  /** Whether it may run past a breakpoint. */
+  readonly missesBreakpoints?: boolean;
   /** The fault behind a 'triple-fault' or an abort. */
   crash(): Promise<Fault>;
   /** Whether the latest exceptions are one and the same, raised again and again. */

@@ -28,6 +28,7 @@ export interface Kernel {
 
 export const LANDMARK_BYTES = 8;
 const SECTOR = 2048;
+const ROM_START = 0xff00_0000;
 /** What firmware starts with at the reset vector: a jump, NOP, CLI, WBINVD or a prefix. */
 const RESET_OPCODES = [0xe9, 0xea, 0xeb, 0x90, 0xfa, 0x0f, 0x66, 0x2e];
 
@@ -128,7 +129,8 @@ function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | un
     { address: BigInt(entry), bytes: source.read(Math.max(0, header + entry - headerAddress), LANDMARK_BYTES) },
   ];
   const [one, two] = [find(0x1bad_b002, 3, 4, 0x2000), find(0xe852_50d6, 4, 8, 0x8000)];
-  if (one !== undefined && dword(one + 4) & 0x1_0000)
+  // Firmware such as U-Boot has a header too, with the ROM's own address in it.
+  if (one !== undefined && dword(one + 4) & 0x1_0000 && dword(one + 12) < ROM_START)
     return { kind: 'multiboot', direct: true, entries: flat(one, dword(one + 12), dword(one + 28)) };
   // QEMU's loader refuses a 64-bit ELF file, and sets no video mode.
   const direct = one !== undefined && elf?.bits === 32 && !(dword(one + 4) & 4);

@@ -27,6 +27,7 @@ export function entryRule(rule: Omit<Rule, 'check'>, check: EntryCheck): Rule {
         const { selector } = entry;
         return {
           ...rest,
+          severity: uses.length === 0 && view.coversOtherData ? 'note' : rest.severity,
           selector,
           subjects: [entrySubject(selector), ...also],
           message: `${capitalised(entryName(selector))} ${says}.`,

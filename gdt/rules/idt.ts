@@ -26,3 +26,13 @@ export function gatesOf({ live, mode }: Pick<Scene, 'live' | 'mode'>): IdtGate[]
   }
   return gates;
 }
+
+/** Whether a long-mode IDT is laid out for protected mode: where a gate's upper half belongs, there is the next gate. */
+export function hasNarrowGates(scene: Pick<Scene, 'live' | 'mode'>): boolean {
+  const head = (quad = 0n): bigint => quad & 0x9e00_ffff_0000n;
+  const [idt = [], gates] = [scene.live?.idt, scene.mode === 'long' ? gatesOf(scene) : []];
+  return (
+    gates.length > 0 &&
+    gates.filter(({ vector }) => head(idt[vector * 2]) === head(idt[vector * 2 + 1])).length * 2 > gates.length
+  );
+}

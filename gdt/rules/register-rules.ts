@@ -3,6 +3,7 @@
 import { diffCache, holdsDescriptor, isRealModeLeftover } from '../caches.ts';
 import { cacheSegment, FLAGS, type Registers } from '../capture.ts';
 import { access } from '../cpu/access.ts';
+import { loadData } from '../cpu/load.ts';
 import { lookUp } from '../cpu/state.ts';
 import { kindPhrase, listed } from '../describe.ts';
 import { isCode } from '../descriptor.ts';
@@ -18,9 +19,10 @@ import {
   selectorRegisters,
 } from '../selector.ts';
 import { looksMeant } from '../slips.ts';
+import { gatesOf } from './idt.ts';
 import { suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule, type Severity } from './rule.ts';
-import { loadedByFastCall } from './uses.ts';
+import { isUserCode, loadedByFastCall } from './uses.ts';
 import type { View } from './view.ts';
 
 interface Stale {
@@ -51,28 +53,47 @@ function staleness(view: View, registers: Registers, register: SelectorRegister)
     ? relevant(diffCache(register, cache, descriptor, view.mode), register, registers)
     : [];
   if (descriptor && differences.length === 0) return undefined;
-  const refused = view.uses.some((use) => use.register === register && use.origin === 'register' && use.refusal);
   const held = cacheSegment(cache, view.mode);
   const now = !descriptor
     ? "lies beyond the table's limit"
     : descriptor.kind === held.kind
       ? `now has ${listed(differences.map(({ field, expected, actual }) => `${field.toUpperCase()} ${expected} (cached: ${actual})`))}`
       : `is now ${kindPhrase(descriptor)}`;
-  // IRET reloads CS, and SS too in long mode. 64-bit code seldom reloads the rest; 32-bit handlers push and pop them.
-  const idle = registers.mode === 'long' && !['cs', 'ss', 'tr', 'ldtr'].includes(register);
-  const derails = register === 'cs' && differences.some(({ field }) => ['base', 'l', 'db'].includes(field));
   const quad = view.cpu.gdt.quads[selector >> 3] ?? 0n;
+  const junk =
+    descriptor !== undefined &&
+    quad !== 0n &&
+    !looksMeant(quad) &&
+    !(descriptor.p && !descriptor.s && descriptor.kind !== 'reserved');
   return {
     register,
     selector,
-    severity: idle ? 'note' : refused || derails ? 'error' : 'warning',
+    severity: register === 'tr' && !junk && !needsTss(view) ? 'note' : harm(view, registers, register, differences),
     text: `${register.toUpperCase()} holds ${selectorHex(selector)}, cached as ${kindPhrase(held)}, but ${entryName(selector)} ${now}`,
-    junk:
-      descriptor !== undefined &&
-      quad !== 0n &&
-      !looksMeant(quad) &&
-      !(descriptor.p && !descriptor.s && descriptor.kind !== 'reserved'),
+    junk,
   };
+}
+
+/** Otherwise TR is likely the loader's, and the CPU never looks at it. */
+function needsTss(view: View): boolean {
+  return (
+    view.entries.some(({ descriptor }) => isUserCode(descriptor)) ||
+    gatesOf(view).some(({ gate, ist }) => ist > 0 || gate.kind === 'task-gate')
+  );
+}
+
+/** IRET reloads CS, and SS too in long mode. 64-bit code seldom reloads the rest; 32-bit handlers push and pop them. */
+function harm(
+  view: View,
+  { mode, cpl, segments }: Registers,
+  register: SelectorRegister,
+  differences: readonly Difference[],
+): Severity {
+  if (mode === 'long' && !['cs', 'ss', 'tr', 'ldtr'].includes(register))
+    return loadData({ ...view.cpu, cpl }, segments[register].selector).ok ? 'note' : 'warning';
+  const refused = view.uses.some((use) => use.register === register && use.origin === 'register' && use.refusal);
+  const derails = register === 'cs' && differences.some(({ field }) => ['base', 'l', 'db'].includes(field));
+  return refused || derails ? 'error' : 'warning';
 }
 
 /** Inside a handler CS is the gate's, and the stale one is in the frame that IRET has just refused. */
@@ -210,7 +231,7 @@ export const staleRule: Rule = {
   severity: 'error',
   summary: 'A segment register no longer agrees with the table.',
   explanation:
-    'LGDT changes no segment register, and neither does a write to the table. The old descriptor works from the hidden cache until the selector is loaded again, most often by IRET. What SYSCALL, SYSRET, SYSENTER, the FS and GS base MSRs and unreal mode do on purpose is allowed for, and DS, ES, FS and GS get only a note in 64-bit code.',
+    'LGDT changes no segment register, and neither does a write to the table. The old descriptor works from the hidden cache until the selector is loaded again, most often by IRET. What SYSCALL, SYSRET, SYSENTER, the FS and GS base MSRs and unreal mode do on purpose is allowed for. In 64-bit code, DS, ES, FS and GS get a warning if a reload would fault, and otherwise a note. A TR that nothing needs gets a note.',
   check: staleDrafts,
 };
 

@@ -186,14 +186,14 @@ export const segmentRules: readonly Rule[] = [
       severity: 'warning',
       summary: 'The largest limit is set without G.',
       explanation:
-        'Limit 0xfffff covers 4 GiB with G=1 and only 1 MiB without it. QEMU does not check limits, so the kernel fails only on hardware.',
+        'Limit 0xfffff covers 4 GiB with G=1 and only 1 MiB without it. QEMU does not check limits, so the kernel fails only on hardware. A 16-bit segment that is not in use gets a note: 1 MiB suits the way back to real mode.',
     },
-    ({ quad, descriptor: d }, _, view) =>
+    ({ quad, descriptor: d }, uses, view) =>
       !isGate(d) &&
       isChecked(d, view) &&
       d.limit === 0xf_ffff &&
       !d.g && {
-        severity: 'warning',
+        severity: d.db || uses.length > 0 ? 'warning' : 'note',
         says: 'has limit 0xfffff with G=0 (bit 55), so it ends at 1 MiB and not at 4 GiB',
         ...change('set G', quad, { g: 1 }),
       },

@@ -5,8 +5,9 @@ import type { Reason } from '../cpu/state.ts';
 import { listed } from '../describe.ts';
 import { hex } from '../numbers.ts';
 import { selectorHex } from '../selector.ts';
+import { hasNarrowGates } from './idt.ts';
 import { refusalDraft, suitable } from './refusals.ts';
-import type { Draft, Rule } from './rule.ts';
+import { type Draft, entrySubject, type Rule } from './rule.ts';
 import type { Use } from './uses.ts';
 import type { View } from './view.ts';
 
@@ -29,15 +30,26 @@ function firstRefusal(view: View, origin: Use['origin']): (Draft & { use: Use })
 
 function gateDrafts(view: View): Draft[] {
   const broken = view.uses.filter((use) => use.origin === 'gate' && use.refusal);
+  const leftOver = (view.live?.registers.flags ?? 0) & FLAGS.IF ? 'error' : 'warning';
+  if (broken[0] && hasNarrowGates(view)) {
+    const message =
+      'The IDT has the 8-byte gates of protected mode, and long mode reads 16 bytes for each. Any interrupt or exception ends in a triple fault.';
+    const fix = 'load an IDT of 16-byte gates after entering long mode';
+    return [{ severity: leftOver, subjects: [entrySubject(broken[0].selector), 'ist'], selector: null, message, fix }];
+  }
   return [...new Set(broken.map((use) => use.selector))].flatMap((selector) => {
     const [use, ...others] = broken.filter((candidate) => candidate.selector === selector);
     if (!use?.refusal) return [];
     const draft = refusalDraft(view, use, use.refusal);
     const more = others.length > 0 ? ` The same selector is in ${others.length} more of the gates.` : '';
     if (view.live?.borrowedIdt) {
-      const severity = view.live.registers.flags & FLAGS.IF ? 'error' : 'warning';
       const message = `The IDT is still the loader's, but the GDT is not. ${draft.message}`;
-      return { ...draft, severity, message, fix: 'keep interrupts off until the kernel has loaded an IDT of its own' };
+      return {
+        ...draft,
+        severity: leftOver,
+        message,
+        fix: 'keep interrupts off until the kernel has loaded an IDT of its own',
+      };
     }
     const fix = `${draft.fix}. A gate that is filled from CS before the kernel's own GDT is loaded gets the loader's selector`;
     return {
@@ -106,7 +118,7 @@ export const selectorRules: readonly Rule[] = [
     severity: 'error',
     summary: 'An IDT gate names a selector that an interrupt cannot enter.',
     explanation:
-      'A gate needs present ring 0 code, and in long mode 64-bit code. An IDT that is left over from the loader gets a warning while interrupts are off.',
+      'A gate needs present ring 0 code, and in long mode 64-bit code. An IDT that is left over from the loader, or from protected mode, gets a warning while interrupts are off.',
     check: gateDrafts,
   },
   refused(

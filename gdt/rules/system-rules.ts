@@ -131,7 +131,7 @@ export const systemRules: readonly Rule[] = [
         const draft = refusalDraft(view, { who, origin: 'gate', as, selector: gate.target, ring: 0 }, outcome);
         return {
           ...draft,
-          severity: 'warning',
+          severity: view.coversOtherData ? 'note' : 'warning',
           selector,
           subjects: [`entry ${selector >> 3}`],
           fields: ['target'],

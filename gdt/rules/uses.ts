@@ -83,10 +83,12 @@ function registerUses(scene: Scene): Use[] {
   };
   const loaded = segmentRegisters
     .filter((register) => holdsDescriptor(registers, register))
-    .map((register) => {
+    .map((register): Use => {
       const held = claim(register, register === 'cs' ? 'code' : register === 'ss' ? 'stack' : 'data');
       return loadedByFastCall(scene, register) ? held : reload(scene, held, registers.mode === 'long');
-    });
+    })
+    // 64-bit code need never reload a data register. One that could not be reloaded is only stale.
+    .filter(({ as, refusal }) => !(registers.mode === 'long' && as === 'data' && refusal));
   // Nothing ever reloads TR or LDTR behind the kernel's back.
   const system = [claim('tr', 'tss'), claim('ldtr', 'ldt')].filter(({ selector }) => !isNull(selector));
   return [...loaded, ...system];

@@ -28,10 +28,19 @@ export interface Scene {
 
 export interface View extends Scene {
   readonly uses: readonly Use[];
+  /** Whether the limit takes in memory that holds no descriptors, as Xen's does. Unused entries then mean nothing. */
+  readonly coversOtherData: boolean;
 }
 
+/** Nobody writes so many entries of a reserved type, and any page of other data has them. */
+const JUNK_ENTRIES = 16;
+
 export function viewsOf(capture: Capture): View[] {
-  return scenesOf(capture).map((scene) => ({ ...scene, uses: usesOf(scene) }));
+  return scenesOf(capture).map((scene) => ({
+    ...scene,
+    uses: usesOf(scene),
+    coversOtherData: scene.entries.filter(({ descriptor }) => descriptor.kind === 'reserved').length >= JUNK_ENTRIES,
+  }));
 }
 
 /** A generated table is judged as it was generated, before LTR marked its TSS busy. */

@@ -42,6 +42,11 @@ export class BochsGuest extends BochsMachine implements Guest {
     });
   }
 
+  /** Several CPUs take turns of five instructions, and the debugger looks for no breakpoint at the end of a turn. */
+  get missesBreakpoints(): boolean {
+    return (this.options.smp ?? 1) > 1;
+  }
+
   async advance(ms: number): Promise<GuestEvent> {
     const { changes } = this.process;
     await this.monitor('ptime');

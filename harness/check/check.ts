@@ -117,6 +117,10 @@ function checkOptions(options: CheckOptions): void {
   if (untilSerial === '' || (untilSerial?.length ?? 0) > 4096)
     throw new InputError('--until-serial needs a text of 1 to 4096 characters');
   if (firmware !== 'bios' && firmware !== 'uefi') throw new InputError('--firmware is "bios" or "uefi"');
+  if (engine === 'bochs' && smp > 1 && options.until !== undefined)
+    throw new InputError(
+      'with several CPUs Bochs runs past some breakpoints, so use --until-serial or --after in place of --until',
+    );
   if (engine === 'bochs' && qemuArgs.length > 0)
     throw new InputError('the arguments after -- are for QEMU, and the engine is Bochs');
 }

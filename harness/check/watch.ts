@@ -129,12 +129,13 @@ export class Watcher {
     const owner = await ownerOf(first, new LinearMemory(new PhysicalMemory(guest), first), origins);
     const ip = linearIp(first);
     if (kernel.entries.length > 0) {
-      // A loader of the user's own may jump past the entry point.
+      // A loader of the user's own may jump past the entry point, and an engine may run past it.
       this.started ||=
         !owner &&
-        !kernel.direct &&
+        (!kernel.direct || guest.missesBreakpoints === true) &&
         first.mode !== 'real' &&
-        (kernel.elf?.loads ?? []).some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size));
+        (kernel.elf?.loads.some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size)) ??
+          guest.missesBreakpoints === true);
     } else if (kernel.firmware === 'uefi') this.started ||= serial.applicationStarted;
     // On a disk or a CD, the boot loader may be all that there is to check.
     else

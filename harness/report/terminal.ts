@@ -120,7 +120,10 @@ function tableLines(result: Result, paint: Paint, verbose?: boolean): string[] {
     result.findings.some(({ rule }) => rule === 'gdt-overwritten' || rule === 'lgdt-operand')
   )
     return [];
-  const entries = annotated(scene, verbose ? scene.entries : scene.entries.slice(0, MOST_ENTRIES));
+  // A long table is cut short, but never of an entry that is in use.
+  const entries = annotated(scene, scene.entries).filter(
+    ({ roles, registers }, index) => verbose || index < MOST_ENTRIES || roles.length + registers.length > 0,
+  );
   const rows = entries.map(({ selector, quad, descriptor, name, roles, registers }) => {
     const written = result.cpuWrites?.find((write) => write.selector === selector);
     const uses = [

@@ -82,7 +82,7 @@ static void set_tss(int selector, int cpu)
 static void set_gate(int vector, char *handler, int dpl, int ist)
 {
     uint64_t offset = (word)handler, selector = is("gate-loader-cs") ? 0x58 : is("gate-data") ? DATA : CODE;
-    idt[vector << LONG] = (offset & 0xffff) | selector << 16 | (uint64_t)(LONG ? ist : 0) << 32 |
+    idt[vector << (LONG && !is("narrow-gates"))] = (offset & 0xffff) | selector << 16 | (uint64_t)(LONG ? ist : 0) << 32 |
                           (uint64_t)(0x8e | dpl << 5) << 40 | (offset >> 16) << 48;
 }
 
@@ -91,7 +91,7 @@ __attribute__((noinline)) void load_gdt(void)
     static struct __attribute__((packed)) { uint16_t limit; word base; } packed;
     static struct { uint16_t limit; word base; } padded;
     static struct __attribute__((packed)) { word base; uint16_t limit; } swapped;
-    packed.limit = padded.limit = swapped.limit = is("limit-is-size") ? 0x58 : is("limit-short") ? 0x2b : 0x57;
+    packed.limit = padded.limit = swapped.limit = is("junk") ? 0xfff : is("limit-is-size") ? 0x58 : is("limit-short") ? 0x2b : 0x57;
     packed.base = padded.base = swapped.base = (word)gdt + alias;
     if (is("base-cut")) packed.base = (uint32_t)packed.base;
     void *pointer = &packed;
@@ -165,12 +165,16 @@ static void fill_gdt(void)
     gdt[(swap ? USER_DATA : USER_CODE) / 8] = code | 3ull << 45;
     gdt[(swap ? USER_CODE : USER_DATA) / 8] = data | 3ull << 45;
     if (is("avl")) gdt[USER_DATA / 8] |= 1ull << 52;
+    if (is("no-ring-3")) gdt[USER_CODE / 8] = gdt[USER_DATA / 8] = 0;
+    if (is("real-mode-data")) gdt[9] = 0x000f93000000ffff;
+    for (int index = 16; is("junk") && index < 512; index++) gdt[index] = index * 0x9e3779b97f4a7c15;
     set_tss(TSS, 0);
     set_tss(TSS2, 1);
 }
 
 static void fast_calls(void)
 {
+    if (is("no-ring-3")) return;
     if (!LONG) return write_msr(0x174, is("sysenter-data") ? DATA : CODE == 0x08 ? CODE : 0);
     uint64_t user = is("star-rpl-0") ? 0x10 : is("star-user-code") ? USER_CODE : 0x13;
     write_msr(0xc0000080, 0x501);
@@ -189,6 +193,12 @@ __attribute__((noinline)) void misbehave(void)
         gdt[6] = 0x000093000400000f;
         asm("mov %0, %%fs; movb %%fs:0x4a, %%al" : : "r"(0x30) : "eax", "memory");
     }
+    if (is("stale-fs")) {
+        gdt[9] = gdt[DATA / 8];
+        asm("mov %0, %%fs" : : "r"(0x48) : "memory");
+        gdt[9] = 0;
+    }
+    if (is("stale-tr")) gdt[TSS / 8] = gdt[DATA / 8];
     if (is("bad-selector")) asm("mov %0, %%ds" : : "r"(0x80));
     if (is("null-pointer")) *(volatile char *)0x500000 = 1;
     if (is("ud2")) asm("ud2");

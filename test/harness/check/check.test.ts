@@ -12,6 +12,12 @@ const sized = (path, size) => {
   return path;
 };
 
+/** With a Multiboot header that names the ROM's own address, as U-Boot has. */
+function withHeader(rom) {
+  const header = Uint32Array.of(0x1badb002, 0x10000, -0x1badb002 - 0x10000, 0xfff00000, 0xfff00000, 0, 0, 0xfff00000);
+  return Buffer.concat([Buffer.from(header.buffer), Buffer.alloc(0x10000 - header.byteLength), rom]);
+}
+
 describe.concurrent('what people build is recognised by its contents', () => {
   test.for([
     ['a 64-bit Multiboot ELF file', () => kernel(64, { elf64: true }), 0x57],
@@ -19,6 +25,7 @@ describe.concurrent('what people build is recognised by its contents', () => {
     ['a PVH kernel', () => kernel(64, { elf64: true, header: 3 }), 0x57],
     ['a flat Multiboot file', async () => file('k', await build(LINUX, { format: 'multiboot' })), 0x7f],
     ['a ROM', async () => file('k', await build(LINUX)), 0x7f],
+    ['a ROM with a Multiboot header', async () => file('k', withHeader(await build(LINUX))), 0x7f],
     ['a floppy', async () => file('k', await build(LINUX, { format: 'disk' })), 0x7f],
     ['a bare boot sector', () => sector(), 0x17],
     ['a hard disk', () => sized(sector(), 8 << 20), 0x17],
@@ -62,6 +69,10 @@ describe.concurrent('when to look', () => {
     const result = await check(kernel(64, build), { append: 'ltr-twice', until: 'misbehave', timeout: 60 });
     expect(result).toPassAudit({ strict: true });
     expect(result.serial).not.toContain('stopped');
+  });
+
+  test('--until is refused where Bochs could run past it', async () => {
+    await expect(check(kernel(32), { until: 'kmain', engine: 'bochs', smp: 2 })).rejects.toThrow('--until-serial');
   });
 
   test("at its entry, a kernel is still on its loader's table", async () => {

@@ -15,15 +15,18 @@ async function expectCause(result, finding, words) {
 }
 
 describe.concurrent.each([32, 64])('the %i-bit kernel', (bits) => {
-  test.for(['correct', 'early', 'high', 'smp', 'read-only'])('gets no warning when it is %s', async (append) => {
-    const result = await planted(bits, append, { strict: true });
-    expect(serious(result)).toEqual([]);
-    expect(result.cpus).toHaveLength(append === 'smp' ? 2 : 1);
-    expect(result.cpus[0]).toMatchObject({
-      mode: bits === 64 ? 'long' : 'protected',
-      segments: { tr: { selector: 0x28 } },
-    });
-  });
+  test.for(['correct', 'early', 'high', 'smp', 'read-only', 'junk', 'real-mode-data'])(
+    'gets no warning when it is %s',
+    async (append) => {
+      const result = await planted(bits, append, { strict: true });
+      expect(serious(result)).toEqual([]);
+      expect(result.cpus).toHaveLength(append === 'smp' ? 2 : 1);
+      expect(result.cpus[0]).toMatchObject({
+        mode: bits === 64 ? 'long' : 'protected',
+        segments: { tr: { selector: 0x28 } },
+      });
+    },
+  );
 
   test.for([
     ['stale-cs early', 'error stale-segment', /CS holds 0x08.*not reloaded after LGDT/],
@@ -65,6 +68,10 @@ test.concurrent.for([
   [32, 'no-gdt', 'warning loader-table', /has not loaded one of its own/],
   [32, 'ss0-is-code early', 'error tss-stack', /SS0 is 0x08/],
   [32, 'sysenter-data', 'error sysenter-selectors', /SYSENTER_CS = 0x10/],
+  [32, 'stale-fs early', 'error stale-segment', /FS holds 0x48/],
+  [64, 'stale-fs early', 'warning stale-segment', /FS holds 0x48/],
+  [32, 'stale-tr early', 'warning stale-segment', /TR holds 0x28/],
+  [64, 'narrow-gates ist-zero early', 'warning gate-selector', /8-byte gates of protected mode/],
   [32, 'expand-down', 'error empty-expand-down', /bit 42/],
   [64, 'stale-ss', 'error stale-segment', /iret .* raised #GP\(0x10\)/],
   [64, 'base-cut', 'error lgdt-operand', /lost its upper bits/],
@@ -88,6 +95,10 @@ test.concurrent.for([
 ])('a boot sector with %s gets the one finding %s', ([define, finding, words]) =>
   expectCause(check(sector(define)), finding, words),
 );
+
+test('a stale TR that nothing needs is no mistake', async () => {
+  expect(serious(await planted(32, 'stale-tr no-ring-3 early'))).toEqual([]);
+});
 
 test('unreal mode is allowed for', async () => {
   expect(serious(await check(sector('UNREAL=2')))).toEqual([]);
