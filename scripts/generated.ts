@@ -33,7 +33,7 @@ function differencesPage(): string {
 ${NOTICE}
 
 Where a probe meets one of these, its answer comes from the model. Any other difference is a \`probe-mismatch\` error.
-[Engines](engines.md) says how they were found.
+[Engines](engines.md) says how often they occur.
 
 | engine | id | what it does |
 |---|---|---|
