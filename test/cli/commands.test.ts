@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
+import { commandLine } from '../../images/tools.ts';
 import { kernel } from '../kernels/build.ts';
 import { BIN, CODE32, DATA, file, gdtlab, LINUX, quadText, realTables, scratch } from '../support.ts';
 
@@ -20,7 +21,7 @@ test('boot prints its proof, with no colour off a terminal', async () => {
 test('on a terminal there is colour, and a progress bar for many files', async () => {
   const { stdout } = await execa(
     'script',
-    ['-qec', `${process.execPath} ${BIN} boot ${good()} ${good()} ${good()}`, '/dev/null'],
+    ['-qec', commandLine(process.execPath, [BIN, 'boot', good(), good(), good()]), '/dev/null'],
     { env: { NO_COLOR: '', TERM: 'xterm', GITHUB_ACTIONS: '' } },
   );
   expect(stdout).toContain('\x1b[32m✓');
