@@ -64,6 +64,8 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
   if (sameRegister(gdtr, origins.atEntry?.gdtr)) return 'loader';
   // A mangled base can fall anywhere, but firmware has only a few entries.
   if (!(cr0 >> 31n) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
+    // While a BIOS copies itself into RAM, its table reads as zeros.
+    if (inBios(gdtr.base) && runsFirmware(registers, origins)) return 'firmware';
     const quads = toQuads(await memory.read(gdtr.base, gdtr.limit + 1));
     if (quads.some((quad) => (quad & ~ACCESSED_BIT) === CODE)) return inBios(gdtr.base) ? 'firmware' : 'loader';
   }
