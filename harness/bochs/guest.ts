@@ -15,6 +15,7 @@ import { parseIncidents } from './debugger-text.ts';
 import { BochsMachine } from './machine.ts';
 
 const LOOP = 24;
+const ECHO_MS = 2000;
 const RESET_VECTOR = 0xffff_fff0n;
 const CYLINDER = 16 * 63 * 512;
 
@@ -52,6 +53,8 @@ export class BochsGuest extends BochsMachine implements Guest {
     await this.monitor('ptime');
     const request = this.send('c');
     await changes.until(() => request.answer ?? (this.serial.matched || undefined), ms);
+    // An interrupt that comes while the debugger reads the command can lose the end of the line.
+    await changes.until(() => request.answer ?? (this.hasEchoed || undefined), ECHO_MS);
     // An interrupt that comes before the guest runs is lost, so it is repeated.
     for (let tries = 0; request.answer === undefined; tries++) {
       if (tries === 100) throw this.process.error('Bochs did not stop when it was interrupted');

@@ -67,6 +67,11 @@ export class BochsMachine implements Machine {
     return request;
   }
 
+  /** Whether the debugger has echoed the whole of the command that it is working on. */
+  protected get hasEchoed(): boolean {
+    return this.unread.includes('\n');
+  }
+
   async monitor(command: string, seconds = SECONDS): Promise<string> {
     const request = this.send(command);
     const answer = await this.process.changes.until(() => request.answer, seconds * 1000);
