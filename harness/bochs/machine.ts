@@ -14,7 +14,7 @@ import { parseBochsRegisters, parseIncidents, registerCommands } from './debugge
 
 const SECONDS = 10;
 const MOST_ANSWER = 1 << 20;
-const PROMPT = /<bochs:\d+> /;
+const PROMPT = /(<bochs:\d+> )/;
 const LOG_LINE = /\d{11,}[diep]\[[^\]\n]{1,8}\] .*\n/g;
 
 const COMMON = [
@@ -39,6 +39,7 @@ export class BochsMachine implements Machine {
   readonly log = new Tail(1 << 16, 'exception(0x');
   private readonly pending: { answer?: string }[] = [{}];
   private unread = '';
+  private prompt = '';
 
   /** With `logged`, the log has every exception and its reason. */
   constructor(
@@ -134,9 +135,14 @@ export class BochsMachine implements Machine {
       this.log.add(line);
       return '';
     });
-    const answers = rest.split(PROMPT);
-    this.unread = (answers.pop() ?? '').slice(-MOST_ANSWER);
-    for (const answer of answers) Object.assign(this.pending.shift() ?? {}, { answer });
+    const pieces = rest.split(PROMPT);
+    this.unread = (pieces.pop() ?? '').slice(-MOST_ANSWER);
+    while (pieces.length > 0) {
+      const [answer, prompt = ''] = pieces.splice(0, 2);
+      // An interrupt that comes just after the guest has stopped makes the debugger print its prompt twice.
+      if (answer || prompt !== this.prompt) Object.assign(this.pending.shift() ?? {}, { answer });
+      this.prompt = prompt;
+    }
     this.process.changes.notify();
   }
 }
