@@ -7,7 +7,7 @@ import { InputError, inFile } from '../gdt/errors.ts';
 import { hex, toQuads } from '../gdt/numbers.ts';
 import { DEFAULT_ORIGIN, layOut, obstacle, type StubImage } from '../images/layout.ts';
 import { parts } from '../images/parts.ts';
-import { checkMachineOptions, type Machine, type MachineOptions, type Rig } from './machine.ts';
+import { checkMachineOptions, engineOf, type Machine, type MachineOptions, type Rig } from './machine.ts';
 import { newRig, withRig } from './pool.ts';
 import { DEFAULT_SECONDS } from './probes/run.ts';
 import { prepareSuite } from './probes/suite.ts';
@@ -29,7 +29,6 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   checkJudgeOptions(options);
   const subject = await subjectOf(input, options);
   const { name, table, roles, cpu } = subject;
-  const engine = options.accel === 'kvm' ? 'kvm' : (options.engine ?? 'qemu');
   const generated = { table, roles };
   if (obstacle(cpu, roles))
     return { ...resultOf('boot', name, { cpus: [], generated }, options), ok: false, steps: [] };
@@ -55,7 +54,7 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   });
   const result = resultOf('boot', name, { ...seen, generated }, options);
   const cpuWrites = undoCpuWrites(table.quads, seen.cpus[0]?.table ?? [], table.mode).writes;
-  return { ...result, ok: result.ok && !seen.fault, engine, steps, cpuWrites, probes: counts };
+  return { ...result, ok: result.ok && !seen.fault, engine: engineOf(options), steps, cpuWrites, probes: counts };
 }
 
 /** Boots a table and lends the halted machine, which is closed afterwards. */

@@ -78,6 +78,11 @@ export interface GuestOptions extends MachineOptions {
 
 export const DEFAULT_MEMORY = 256;
 
+/** What reports call the CPU that these options choose. */
+export function engineOf({ engine = 'qemu', accel }: MachineOptions): Engine | 'kvm' {
+  return accel === 'kvm' ? accel : engine;
+}
+
 export function checkMachineOptions({ engine = 'qemu', accel = 'tcg', timeout = 1, signal }: MachineOptions): void {
   signal?.throwIfAborted();
   // Any number of boots may share one signal.

@@ -28,7 +28,8 @@ export interface Kernel {
 
 export const LANDMARK_BYTES = 8;
 const SECTOR = 2048;
-const ROM_START = 0xff00_0000;
+/** The firmware's ROM lies in the last 16 MiB below 4 GiB. */
+export const ROM_START = 0xff00_0000;
 /** What firmware starts with at the reset vector: a jump, NOP, CLI, WBINVD or a prefix. */
 const RESET_OPCODES = [0xe9, 0xea, 0xeb, 0x90, 0xfa, 0x0f, 0x66, 0x2e];
 

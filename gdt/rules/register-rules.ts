@@ -22,7 +22,7 @@ import { looksMeant } from '../slips.ts';
 import { gatesOf } from './idt.ts';
 import { suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule, type Severity } from './rule.ts';
-import { isUserCode, loadedByFastCall } from './uses.ts';
+import { hasUserCode, loadedByFastCall } from './uses.ts';
 import type { View } from './view.ts';
 
 interface Stale {
@@ -76,10 +76,7 @@ function staleness(view: View, registers: Registers, register: SelectorRegister)
 
 /** Otherwise TR is likely the loader's, and the CPU never looks at it. */
 function needsTss(view: View): boolean {
-  return (
-    view.entries.some(({ descriptor }) => isUserCode(descriptor)) ||
-    gatesOf(view).some(({ gate, ist }) => ist > 0 || gate.kind === 'task-gate')
-  );
+  return hasUserCode(view.entries) || gatesOf(view).some(({ gate, ist }) => ist > 0 || gate.kind === 'task-gate');
 }
 
 /** IRET reloads CS, and SS too in long mode. 64-bit code seldom reloads the rest; 32-bit handlers push and pop them. */

@@ -19,7 +19,7 @@ import { looksMeant, unscramble } from '../slips.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
 import { change } from './refusals.ts';
 import type { Rule } from './rule.ts';
-import { isUserCode, type Use } from './uses.ts';
+import { hasUserCode, type Use } from './uses.ts';
 import type { View } from './view.ts';
 
 const FLAT = { limit: 0xf_ffff, g: 1 };
@@ -225,8 +225,7 @@ export const segmentRules: readonly Rule[] = [
         'A gate into conforming code keeps the privilege of the caller, so handlers would run in ring 3 and fault on their first privileged instruction. It is an error once an IDT gate names the entry.',
     },
     ({ quad, descriptor: d }, uses, { entries }) => {
-      if (!isConforming(d) || d.dpl !== 0 || !entries.some(({ descriptor }) => isUserCode(descriptor)))
-        return undefined;
+      if (!isConforming(d) || d.dpl !== 0 || !hasUserCode(entries)) return undefined;
       const other = entries.some(
         ({ descriptor }) => isCode(descriptor) && descriptor.dpl === 0 && !isConforming(descriptor),
       );

@@ -6,7 +6,7 @@ import { selectorHex } from '../selector.ts';
 import { stackField, tssField } from '../tss.ts';
 import { gatesOf } from './idt.ts';
 import { refusalDraft } from './refusals.ts';
-import { isUserCode } from './uses.ts';
+import { hasUserCode } from './uses.ts';
 import { accessAt, type View } from './view.ts';
 
 /** How sure it is that ring 3 runs: it does now, the kernel has opened a way back from it, or there is only its code. */
@@ -14,7 +14,7 @@ export function ringThree(view: View): 'running' | 'prepared' | 'possible' | und
   const { live, capture, entries } = view;
   if ((live?.registers.cpl ?? 0) > 0 || (capture.fault?.cpu === live?.index && (capture.fault?.registers.cpl ?? 0) > 0))
     return 'running';
-  if (!entries.some(({ descriptor }) => isUserCode(descriptor))) return undefined;
+  if (!hasUserCode(entries)) return undefined;
   const fastCalls = live?.msrs && ((live.registers.efer & EFER.SCE && live.msrs.star) || live.msrs.sysenterCs);
   return fastCalls || gatesOf(view).some(({ gate }) => gate.dpl === 3) ? 'prepared' : 'possible';
 }

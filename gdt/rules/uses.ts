@@ -5,6 +5,7 @@ import { checkStack, loadData, loadLdt, loadTaskRegister } from '../cpu/load.ts'
 import { type Cpu, lookUp, type Outcome, type Refusal } from '../cpu/state.ts';
 import { enterGate, farReturn, farTransfer, switchTask } from '../cpu/transfer.ts';
 import { type Descriptor, isCode } from '../descriptor.ts';
+import type { Entry } from '../entries.ts';
 import { hex } from '../numbers.ts';
 import { roleTitles } from '../roles.ts';
 import { isNull, rplOf, type SelectorRegister, segmentRegisters } from '../selector.ts';
@@ -131,7 +132,7 @@ function msrUses(scene: Scene): Use[] {
 
 /** SS0 is in use once ring 3 is. The rule on the TSS's stacks judges it. */
 function taskUses({ cpu, entries }: Scene): Use[] {
-  if (!cpu.tr || cpu.tr.bits === 64 || !entries.some(({ descriptor }) => isUserCode(descriptor))) return [];
+  if (!cpu.tr || cpu.tr.bits === 64 || !hasUserCode(entries)) return [];
   const selector = Number(tssField(cpu.tr.bits, cpu.tr.bytes, 'ss0'));
   return isNull(selector) || rplOf(selector) !== 0
     ? []
@@ -140,4 +141,8 @@ function taskUses({ cpu, entries }: Scene): Use[] {
 
 export function isUserCode(descriptor: Descriptor): boolean {
   return isCode(descriptor) && descriptor.dpl === 3 && descriptor.p === 1;
+}
+
+export function hasUserCode(entries: readonly Entry[]): boolean {
+  return entries.some(({ descriptor }) => isUserCode(descriptor));
 }

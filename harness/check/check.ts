@@ -10,7 +10,7 @@ import { prepareMedium } from '../../images/media.ts';
 import { findSymbol, symbolAt } from '../../images/symbols.ts';
 import { BochsGuest } from '../bochs/guest.ts';
 import { requireBochs } from '../bochs/machine.ts';
-import { checkMachineOptions, type Guest, type GuestOptions } from '../machine.ts';
+import { checkMachineOptions, engineOf, type Guest, type GuestOptions } from '../machine.ts';
 import { LinearMemory, type PhysicalMemory } from '../paging.ts';
 import { checkQemuArguments } from '../qemu/arguments.ts';
 import { QemuGuest } from '../qemu/guest.ts';
@@ -59,7 +59,7 @@ export async function check(path: string, options: CheckOptions = {}): Promise<R
   }
   return {
     ...conclude(path, capture),
-    engine: options.accel === 'kvm' ? 'kvm' : (options.engine ?? 'qemu'),
+    engine: engineOf(options),
     serial: serial.text,
   };
 }
@@ -78,24 +78,14 @@ async function observe(
       options.signal,
       () => guest.close(),
       async () => {
-        const {
-          stop,
-          fault = coming,
-          origins,
-        } = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
-        if (fault && guest.aborted)
-          return {
-            capture: {
-              cpus: [{ index: 0, registers: fault.registers }],
-              stop,
-              fault: await detailed(fault, kernel.elf),
-            },
-          };
-        const { cpus, memory } = await collect(guest, origins, kernel.elf, fault);
-        return {
-          capture: { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) },
-          runaway: guest.runaway !== undefined,
-        };
+        const watched = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
+        const { stop, fault = coming, origins } = watched;
+        const aborted = fault !== undefined && guest.aborted;
+        const { cpus, memory } = aborted
+          ? { cpus: [{ index: 0, registers: fault.registers }], memory: undefined }
+          : await collect(guest, origins, kernel.elf, fault);
+        const capture = { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) };
+        return { capture, runaway: !aborted && guest.runaway !== undefined };
       },
     );
   } finally {

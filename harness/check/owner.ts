@@ -4,6 +4,7 @@ import { type CpuCapture, linearIp, type Registers } from '../../gdt/capture.ts'
 import type { TableRegister } from '../../gdt/gdtr.ts';
 import { ACCESSED_BIT } from '../../gdt/layout.ts';
 import { toQuads } from '../../gdt/numbers.ts';
+import { ROM_START } from '../../images/kernel.ts';
 import type { LinearMemory } from '../paging.ts';
 
 export type Owner = CpuCapture['borrowedFrom'];
@@ -47,7 +48,7 @@ const knownTables: readonly KnownTable[] = [
 ];
 
 const inBios = (address: bigint): boolean =>
-  (address >= 0xe_0000n && address < 0x10_0000n) || (address >= 0xff00_0000n && address < 1n << 32n);
+  (address >= 0xe_0000n && address < 0x10_0000n) || (address >= ROM_START && address < 1n << 32n);
 const inOptionRom = (address: bigint): boolean => address >= 0xc_0000n && address < 0xe_0000n;
 
 export const sameRegister = (a: TableRegister, b?: TableRegister): boolean => a.base === b?.base && a.limit === b.limit;

@@ -65,7 +65,6 @@ export class Watcher {
           return this.faulted({ ...guest.runaway, end: last === 'triple-fault' ? last : 'loop' });
         }
         const ended = await this.react(event);
-
         if (ended) return ended;
       }
     } catch (error) {
@@ -129,13 +128,11 @@ export class Watcher {
     const owner = await ownerOf(first, new LinearMemory(new PhysicalMemory(guest), first), origins);
     const ip = linearIp(first);
     if (kernel.entries.length > 0) {
+      const { missesBreakpoints = false } = guest;
       // A loader of the user's own may jump past the entry point, and an engine may run past it.
-      this.started ||=
-        !owner &&
-        (!kernel.direct || guest.missesBreakpoints === true) &&
-        first.mode !== 'real' &&
-        (kernel.elf?.loads.some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size)) ??
-          guest.missesBreakpoints === true);
+      const mayBePastEntry = !kernel.direct || missesBreakpoints;
+      const inKernel = kernel.elf?.loads.some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size));
+      this.started ||= mayBePastEntry && !owner && first.mode !== 'real' && (inKernel ?? missesBreakpoints);
     } else if (kernel.firmware === 'uefi') this.started ||= serial.applicationStarted;
     // On a disk or a CD, the boot loader may be all that there is to check.
     else

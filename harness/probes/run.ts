@@ -8,7 +8,7 @@ import { BATCH_SIZE, observed, type Probe, probeProgram, RECORD_SIZE } from '../
 import { PROBE_SYMBOLS } from '../../images/probe-window.ts';
 import type { World } from '../../images/probe-world.ts';
 import type { Program } from '../../images/program.ts';
-import type { MachineOptions, Rig } from '../machine.ts';
+import { type Engine, engineOf, type MachineOptions, type Rig } from '../machine.ts';
 import { type EngineDifference, knownDifference } from './engine-differences.ts';
 import { isRunnable } from './runnable.ts';
 
@@ -100,16 +100,16 @@ async function runBatch(
   options: MachineOptions,
   onResult: OnResult,
 ): Promise<void> {
-  const { engine, timeout = DEFAULT_SECONDS } = options;
+  const engine = engineOf(options);
   const size = batch.count * RECORD_SIZE;
-  const crash = await rig.run(batch.program, timeout);
+  const crash = await rig.run(batch.program, options.timeout ?? DEFAULT_SECONDS);
   const bytes =
     crash && engine === 'bochs'
       ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), size)
       : await rig.results(PROBE_SYMBOLS.RECORDS, size);
   let at = bytes.byteOffset;
   for (const list of batch.lists) {
-    compare(new DataView(bytes.buffer, at), world, list, options, onResult);
+    compare(new DataView(bytes.buffer, at), world, list, engine, onResult);
     at += list.probes.length * RECORD_SIZE;
   }
 }
@@ -118,7 +118,7 @@ function compare(
   records: DataView,
   world: World,
   { probes, outcomes }: Planned,
-  { engine = 'qemu', accel }: MachineOptions,
+  engine: Engine | 'kvm',
   onResult: OnResult,
 ): void {
   for (let index = 0; index < probes.length; index++) {
@@ -126,13 +126,13 @@ function compare(
     const seen = observed(records, index, probe.operation);
     if (!seen)
       throw new EnvironmentError(
-        `the probe kernel crashed on ${accel === 'kvm' ? accel : engine} at ${operationText(probe.operation)}, in ${probe.mode} mode at CPL ${probe.cpl}. Pass --no-probes to boot without it, and report this table to gdtlab`,
+        `the probe kernel crashed on ${engine} at ${operationText(probe.operation)}, in ${probe.mode} mode at CPL ${probe.cpl}. Pass --no-probes to boot without it, and report this table to gdtlab`,
       );
     if (agree(expected, seen)) {
       onResult(probe, 'agreed', expected, seen);
       continue;
     }
-    const difference = accel === 'kvm' ? undefined : knownDifference(engine, world.cpu, probe, expected, seen);
+    const difference = engine === 'kvm' ? undefined : knownDifference(engine, world.cpu, probe, expected, seen);
     onResult(probe, difference ? 'known-difference' : 'surprise', expected, seen, difference);
   }
 }

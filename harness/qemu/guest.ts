@@ -54,7 +54,9 @@ export class QemuGuest extends QemuMachine implements Guest {
     const { process } = qemu;
     this.gdb = new Gdb(process.channel(5), process.changes);
     pipe.on('data', (bytes: Buffer) => {
-      for (const reader of [this.log, this.nesting]) reader.add(bytes.toString('latin1'));
+      const text = bytes.toString('latin1');
+      this.log.add(text);
+      this.nesting.add(text);
       process.changes.notify();
     });
     process.channel(4).on('data', (bytes: Buffer) => {
