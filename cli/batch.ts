@@ -3,9 +3,9 @@
 import { EnvironmentError, InputError } from '../gdt/errors.ts';
 import { annotation, annotations, junitXml, type TestCase, testCase } from '../harness/report/ci.ts';
 import { errorJson, resultJson } from '../harness/report/json.ts';
+import type { Result } from '../harness/report/result.ts';
 import { type Look, resultText } from '../harness/report/terminal.ts';
-import type { Result } from '../harness/result.ts';
-import { writeWhole } from '../images/output-file.ts';
+import { writeWhole } from '../host/output-file.ts';
 import { protectInputs, type ReportFlags } from './options.ts';
 import { EXIT, errorMessage, paint, printError, raiseExit } from './output.ts';
 import { bar, Progress } from './progress.ts';

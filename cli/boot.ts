@@ -1,6 +1,6 @@
 import { availableParallelism } from 'node:os';
 import type { Command } from 'commander';
-import type { BootOptions } from '../harness/boot.ts';
+import type { BootOptions } from '../harness/boot/boot.ts';
 import { count, examples, judgingFlags, machineFlags, type ReportFlags, tableFlags, typedQuads } from './options.ts';
 import type { Run } from './output.ts';
 
@@ -24,8 +24,8 @@ export function bootCommand(program: Command, { signal }: Run): void {
     )
     .action(async (words: string[], flags: BootOptions & ReportFlags & { jobs?: number }) => {
       const [{ boot }, { setPoolSize }, { runBatch }] = await Promise.all([
-        import('../harness/boot.ts'),
-        import('../harness/pool.ts'),
+        import('../harness/boot/boot.ts'),
+        import('../harness/engines/pool.ts'),
         import('./batch.ts'),
       ]);
       const quads = typedQuads(words);

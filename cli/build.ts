@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
 import { InputError } from '../gdt/errors.ts';
-import type { BuildOptions } from '../harness/build.ts';
-import { buildFormats } from '../harness/build-formats.ts';
 import { printable } from '../harness/report/text.ts';
-import { writeWhole } from '../images/output-file.ts';
+import type { BuildOptions } from '../harness/tables/build.ts';
+import { buildFormats } from '../harness/tables/build-formats.ts';
+import { writeWhole } from '../host/output-file.ts';
 import { examples, protectInputs, tableFlags, typedQuads } from './options.ts';
 import type { Run } from './output.ts';
 
@@ -34,7 +34,7 @@ export function buildCommand(program: Command, { signal }: Run): void {
         throw new InputError('name the file to write with -o');
       protectInputs(words, [output]);
       const input = words.join(' ');
-      const bytes = await (await import('../harness/build.ts')).build(quads ?? input, { ...flags, signal });
+      const bytes = await (await import('../harness/tables/build.ts')).build(quads ?? input, { ...flags, signal });
       if (output === '-') return void process.stdout.write(bytes);
       writeWhole(output, bytes);
       const line = json

@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import { diffTables } from '../harness/diff.ts';
 import { diffJson } from '../harness/report/json.ts';
 import { differencesText } from '../harness/report/terminal.ts';
-import { tableOf } from '../harness/subject.ts';
-import type { ReadOptions } from '../images/table-file.ts';
+import { diffTables } from '../harness/tables/diff.ts';
+import { tableOf } from '../inputs/subject.ts';
+import type { ReadOptions } from '../inputs/table-file.ts';
 import { writeReports } from './batch.ts';
 import { examples, protectInputs, type ReportFlags, readingFlags, reportFlags, typedQuads } from './options.ts';
 import { EXIT, paint, type Run, raiseExit } from './output.ts';

@@ -10,7 +10,7 @@ export function doctorCommand(program: Command): void {
     .option('--json', 'one line of JSON')
     .addHelpText('after', examples('doctor'))
     .action(async ({ json }: { json?: boolean }) => {
-      const { tools, kvm, install, ok } = await (await import('../harness/doctor.ts')).diagnose();
+      const { tools, kvm, install, ok } = await (await import('../harness/engines/doctor.ts')).diagnose();
       if (!ok) raiseExit(EXIT.environment);
       if (json) return void process.stdout.write(`${JSON.stringify({ version: 1, ok, tools, kvm, install })}\n`);
       const rows = columns(

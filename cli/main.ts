@@ -3,7 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
-import { packageRoot } from '../images/package-root.ts';
+import { packageRoot } from '../host/package-root.ts';
 import { bootCommand } from './boot.ts';
 import { buildCommand } from './build.ts';
 import { checkCommand } from './check.ts';

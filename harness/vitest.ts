@@ -6,14 +6,14 @@ import { InputError } from '../gdt/errors.ts';
 import { diffSnapshots, snapshotOf, snapshotText } from '../gdt/formats/snapshot.ts';
 import { checkRuleIds } from '../gdt/rules/judge.ts';
 import type { Table } from '../gdt/table.ts';
-import { writeWhole } from '../images/output-file.ts';
+import { writeWhole } from '../host/output-file.ts';
+import { tableInMemory } from '../inputs/subject.ts';
+import { compareLive } from './boot/read-back.ts';
 import { compareExpected, isComparable, readSnapshot } from './check/regression.ts';
-import { diffTables } from './diff.ts';
-import { compareLive } from './read-back.ts';
+import type { Result } from './report/result.ts';
 import { resultText } from './report/terminal.ts';
 import { printable } from './report/text.ts';
-import type { Result } from './result.ts';
-import { tableInMemory } from './subject.ts';
+import { diffTables } from './tables/diff.ts';
 
 interface GdtMatchers<Return> {
   /** A table is this one; or a result's CPU holds it, in memory and in its hidden caches. */

@@ -4,10 +4,10 @@
 import { chmodSync, copyFileSync, mkdirSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { InputError } from '../gdt/errors.ts';
-import { fileSource } from './byte-source.ts';
-import type { Kernel } from './kernel.ts';
-import { required, requiredFolder } from './programs.ts';
-import { runTool } from './tools.ts';
+import { fileSource } from '../host/byte-source.ts';
+import { required, requiredFolder } from '../host/programs.ts';
+import { runTool } from '../host/tools.ts';
+import type { Kernel } from '../inputs/kernel.ts';
 
 export interface Medium {
   readonly kind: 'kernel' | 'cd' | 'disk' | 'rom';

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { execa } from 'execa';
 import { echo } from 'zx';
 import { quadHex, range } from '../gdt/numbers.ts';
-import { withScratch } from '../images/lifetime.ts';
+import { withScratch } from '../host/lifetime.ts';
 import { BIN, buildIfStale } from './compile.ts';
 import { fetchRealKernels, realKernel } from './real-kernels.ts';
 import { sampleTable, wideTable, writeTable } from './sample-tables.ts';

@@ -5,7 +5,7 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { type BuildOptions, build, type Plugin } from 'esbuild';
 import { execa } from 'execa';
-import { packageRoot } from '../images/package-root.ts';
+import { packageRoot } from '../host/package-root.ts';
 
 const root = packageRoot();
 export const BIN = join(root, 'dist/bin/gdtlab.cjs');
@@ -70,7 +70,7 @@ export async function buildAll(): Promise<void> {
 
 export async function buildIfStale(): Promise<void> {
   const changed = (path: string): number => (existsSync(path) ? statSync(path).mtimeMs : 0);
-  const sources = ['gdt', 'images', 'harness', 'cli'].flatMap((folder) =>
+  const sources = ['gdt', 'host', 'inputs', 'images', 'harness', 'cli'].flatMap((folder) =>
     readdirSync(join(root, folder), { recursive: true }).map((name) => join(root, folder, String(name))),
   );
   if (Math.max(...sources.map(changed)) < Math.min(changed(BIN), changed(LIBRARY))) return;

@@ -2,7 +2,7 @@
 
 import { echo } from 'zx';
 import { operationText, outcomeText } from '../gdt/cpu/operation.ts';
-import { slices, sweep } from '../harness/probes/sweep.ts';
+import { slices, sweep } from '../harness/boot/probes/sweep.ts';
 import { install } from './system-packages.ts';
 
 const MOST_SHOWN = 20;

@@ -3,7 +3,7 @@
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { packageRoot } from '../images/package-root.ts';
+import { packageRoot } from '../host/package-root.ts';
 import { runBundle, scripts } from './cached-require.ts';
 
 for (const args of [['explain', '0x00af9a000000ffff'], ['doctor']]) {

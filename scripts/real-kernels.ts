@@ -3,7 +3,7 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { $ } from 'zx';
-import { packageRoot } from '../images/package-root.ts';
+import { packageRoot } from '../host/package-root.ts';
 import { asRoot, loudly } from './system-packages.ts';
 
 const CACHE = join(packageRoot(), '.cache', 'kernels');

@@ -1,6 +1,6 @@
 // Installs every program that gdtlab can use. With --tests, also what its tests need.
 
-import { needs } from '../images/programs.ts';
+import { needs } from '../host/programs.ts';
 import { buildIfStale } from './compile.ts';
 import { fetchRealKernels } from './real-kernels.ts';
 import { install, testPackages } from './system-packages.ts';

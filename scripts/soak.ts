@@ -4,8 +4,8 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { echo } from 'zx';
 import { withFields } from '../gdt/layout.ts';
-import { boot } from '../harness/boot.ts';
-import { endSession, withScratch } from '../images/lifetime.ts';
+import { boot } from '../harness/boot/boot.ts';
+import { endSession, withScratch } from '../host/lifetime.ts';
 import { sampleTable } from './sample-tables.ts';
 import { install } from './system-packages.ts';
 

@@ -2,8 +2,8 @@
 
 import { join } from 'node:path';
 import { execa } from 'execa';
-import { packageRoot } from '../images/package-root.ts';
-import { type Need, needs } from '../images/programs.ts';
+import { packageRoot } from '../host/package-root.ts';
+import { type Need, needs } from '../host/programs.ts';
 import { BIN, buildIfStale } from './compile.ts';
 import { install } from './system-packages.ts';
 

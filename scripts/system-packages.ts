@@ -2,7 +2,7 @@
 
 import { existsSync } from 'node:fs';
 import { $ } from 'zx';
-import { findCommand, locate, type Need, packagesFor } from '../images/programs.ts';
+import { findCommand, locate, type Need, packagesFor } from '../host/programs.ts';
 
 /** What the tests and the benchmark need besides, by a file or command that shows it is there. */
 export const testPackages: Readonly<Record<string, string>> = {

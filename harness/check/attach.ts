@@ -1,10 +1,10 @@
 // Audits a QEMU that is already running, and leaves it running.
 
 import type { Fault, Registers } from '../../gdt/capture.ts';
-import { openElf } from '../../images/elf.ts';
-import { checkMachineOptions, type MachineOptions } from '../machine.ts';
-import { AttachedQemu } from '../qemu/attach.ts';
-import { checkJudgeOptions, type JudgeOptions, type Result } from '../result.ts';
+import { openElf } from '../../inputs/elf.ts';
+import { checkMachineOptions, type MachineOptions } from '../engines/machine.ts';
+import { AttachedQemu } from '../engines/qemu/attach.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
 import { detailed } from './check.ts';
 import { collect } from './collect.ts';
 import { type RegressionOptions, regression } from './regression.ts';

@@ -2,22 +2,22 @@
 
 import { type Capture, type Fault, linearIp } from '../../gdt/capture.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
+import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
-import type { Elf } from '../../images/elf.ts';
-import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../images/kernel.ts';
-import { removeFolder, scratchFolder } from '../../images/lifetime.ts';
+import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
+import { abortable } from '../../host/waiting.ts';
 import { prepareMedium } from '../../images/media.ts';
-import { findSymbol, symbolAt } from '../../images/symbols.ts';
-import { BochsGuest } from '../bochs/guest.ts';
-import { requireBochs } from '../bochs/machine.ts';
-import { checkMachineOptions, engineOf, type Guest, type GuestOptions } from '../machine.ts';
-import { LinearMemory, type PhysicalMemory } from '../paging.ts';
-import { checkQemuArguments } from '../qemu/arguments.ts';
-import { QemuGuest } from '../qemu/guest.ts';
-import { requireQemu } from '../qemu/process.ts';
-import { checkJudgeOptions, type JudgeOptions, type Result } from '../result.ts';
-import { Serial } from '../serial.ts';
-import { abortable } from '../waiting.ts';
+import type { Elf } from '../../inputs/elf.ts';
+import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../inputs/kernel.ts';
+import { findSymbol, symbolAt } from '../../inputs/symbols.ts';
+import { BochsGuest } from '../engines/bochs/guest.ts';
+import { requireBochs } from '../engines/bochs/machine.ts';
+import { checkMachineOptions, engineOf, type Guest, type GuestOptions } from '../engines/machine.ts';
+import { checkQemuArguments } from '../engines/qemu/arguments.ts';
+import { QemuGuest } from '../engines/qemu/guest.ts';
+import { requireQemu } from '../engines/qemu/process.ts';
+import { Serial } from '../engines/serial.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
 import { collect } from './collect.ts';
 import { type RegressionOptions, regression } from './regression.ts';
 import { type Stops, Watcher } from './watch.ts';
@@ -154,6 +154,8 @@ export async function detailed(fault: Fault, elf?: Elf, memory?: PhysicalMemory)
   const { registers } = fault;
   const instruction =
     memory &&
-    (await (await import('./instruction.ts')).decodeInstruction(registers, new LinearMemory(memory, registers)));
+    (await (
+      await import('../../gdt/memory/instruction.ts')
+    ).decodeInstruction(registers, new LinearMemory(memory, registers)));
   return { ...fault, instruction, symbol: symbolAt(elf?.labels ?? [], linearIp(registers)) };
 }

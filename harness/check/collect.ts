@@ -11,16 +11,16 @@ import {
 } from '../../gdt/capture.ts';
 import { switchStack } from '../../gdt/cpu/task-state.ts';
 import { decode, isGate } from '../../gdt/descriptor.ts';
+import { findMisdirection } from '../../gdt/memory/misdirection.ts';
+import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
+import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { range, toQuads } from '../../gdt/numbers.ts';
 import { SHIFTS, shifted } from '../../gdt/rules/tss-stacks.ts';
 import { viewsOf } from '../../gdt/rules/view.ts';
 import { isNull } from '../../gdt/selector.ts';
 import { IO_BITMAP_BYTES } from '../../gdt/tss.ts';
-import type { Elf } from '../../images/elf.ts';
-import type { Machine } from '../machine.ts';
-import { LinearMemory, PhysicalMemory } from '../paging.ts';
-import { findMisdirection } from './misdirection.ts';
-import { type Origins, ownerOf, sameRegister } from './owner.ts';
+import type { Elf } from '../../inputs/elf.ts';
+import type { Machine } from '../engines/machine.ts';
 
 export interface Collected {
   readonly cpus: CpuCapture[];

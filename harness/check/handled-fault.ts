@@ -1,10 +1,10 @@
 // A handler that has not returned still has its exception's frame on the stack. The guest must be paused.
 
 import { type Fault, FLAGS, type Registers } from '../../gdt/capture.ts';
+import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { readNumber } from '../../gdt/numbers.ts';
 import { blamedSelector } from '../../gdt/rules/crash-cause.ts';
-import type { Guest } from '../machine.ts';
-import { LinearMemory, PhysicalMemory } from '../paging.ts';
+import type { Guest } from '../engines/machine.ts';
 
 /** #DE, #UD, #DF, #TS, #NP, #SS, #GP, #PF and #AC. The rest are a kernel's everyday tools. */
 const SERIOUS = [0, 6, 8, 10, 11, 12, 13, 14, 17];

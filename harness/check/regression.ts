@@ -10,10 +10,10 @@ import { decodeText } from '../../gdt/formats/encoding.ts';
 import { diffSnapshots, parseSnapshot, type Snapshot, snapshotOf, snapshotText } from '../../gdt/formats/snapshot.ts';
 import { hex } from '../../gdt/numbers.ts';
 import type { Table } from '../../gdt/table.ts';
-import { fileSource } from '../../images/byte-source.ts';
-import { writeWhole } from '../../images/output-file.ts';
-import { type JudgeOptions, type Result, resultOf } from '../result.ts';
-import { type TableInput, tableOf } from '../subject.ts';
+import { fileSource } from '../../host/byte-source.ts';
+import { writeWhole } from '../../host/output-file.ts';
+import { type TableInput, tableOf } from '../../inputs/subject.ts';
+import { type JudgeOptions, type Result, resultOf } from '../report/result.ts';
 
 const MOST_SNAPSHOT = 16 << 20;
 

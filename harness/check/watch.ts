@@ -2,12 +2,12 @@
 
 import { type Fault, FLAGS, linearIp, type Registers, type Stop, type StopKind } from '../../gdt/capture.ts';
 import { quoted } from '../../gdt/errors.ts';
-import type { Kernel, Landmark } from '../../images/kernel.ts';
-import type { Guest, GuestEvent } from '../machine.ts';
-import { LinearMemory, PhysicalMemory } from '../paging.ts';
-import type { Serial } from '../serial.ts';
+import { type Origins, type Owner, ownerOf, runsFirmware } from '../../gdt/memory/owner.ts';
+import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+import type { Kernel, Landmark } from '../../inputs/kernel.ts';
+import type { Guest, GuestEvent } from '../engines/machine.ts';
+import type { Serial } from '../engines/serial.ts';
 import { firstOf, handledFault } from './handled-fault.ts';
-import { type Origins, type Owner, ownerOf, runsFirmware } from './owner.ts';
 import { Sameness } from './sameness.ts';
 
 export interface Stops {

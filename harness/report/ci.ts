@@ -1,7 +1,7 @@
 // Reports for CI: JUnit XML, and annotations for GitHub Actions.
 
-import type { Result } from '../result.ts';
 import { findingText, headline } from './overview.ts';
+import type { Result } from './result.ts';
 import { resultText } from './terminal.ts';
 import { markup, printable, printableLines } from './text.ts';
 

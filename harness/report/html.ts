@@ -14,10 +14,10 @@ import type { Scene } from '../../gdt/rules/view.ts';
 import { indexOf, isLocal, isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
 import type { Table } from '../../gdt/table.ts';
 import { decodeTss, tssLayouts } from '../../gdt/tss.ts';
-import type { Result } from '../result.ts';
 import { diagramRows } from './diagram.ts';
 import { grid, paged, section } from './html-page.ts';
 import { type Annotated, annotated, counted, engineNames, headline, mainScene } from './overview.ts';
+import type { Result } from './result.ts';
 import { markup } from './text.ts';
 
 const verdict = (ok: boolean, input: string, text: string): string =>

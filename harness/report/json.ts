@@ -5,8 +5,8 @@ import { bitsOf, byteLimit, isGate } from '../../gdt/descriptor.ts';
 import type { Difference } from '../../gdt/diff.ts';
 import { entriesOf } from '../../gdt/entries.ts';
 import { hex, quadHex } from '../../gdt/numbers.ts';
-import type { Result } from '../result.ts';
 import { type Annotated, annotated, mainScene } from './overview.ts';
+import type { Result } from './result.ts';
 
 const VERSION = 1;
 const EMPTY = { entries: [], cpus: [], fault: null, findings: [] };

@@ -9,7 +9,7 @@ import type { Finding } from '../../gdt/rules/rule.ts';
 import { type Scene, scenesOf } from '../../gdt/rules/view.ts';
 import { selectorRegisters } from '../../gdt/selector.ts';
 import { namesOf, roleNames } from '../../gdt/table.ts';
-import type { Result } from '../result.ts';
+import type { Result } from './result.ts';
 
 export const engineNames = { qemu: 'QEMU', bochs: 'Bochs', kvm: 'QEMU with KVM' } as const;
 

@@ -6,9 +6,9 @@ import { type Difference, differenceText } from '../../gdt/diff.ts';
 import { hex, quadHex } from '../../gdt/numbers.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
 import { isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
-import type { Result, Step } from '../result.ts';
 import { diagramText } from './diagram.ts';
 import { annotated, counted, engineNames, headline, mainScene } from './overview.ts';
+import type { Result, Step } from './result.ts';
 import { columns, type Paint, plain, printable, wrapped } from './text.ts';
 
 export interface Look {

@@ -1,8 +1,8 @@
 import { chmodSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { hasKvm } from '../../harness/qemu/process.ts';
-import { locate } from '../../images/programs.ts';
+import { hasKvm } from '../../harness/engines/qemu/process.ts';
+import { locate } from '../../host/programs.ts';
 import { kernel, sector } from '../kernels/build.ts';
 import { emulatorsUnder } from '../processes.ts';
 import { file, gdtlab, LINUX, quadText, scratch } from '../support.ts';

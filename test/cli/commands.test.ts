@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { commandLine } from '../../images/tools.ts';
+import { commandLine } from '../../host/tools.ts';
 import { kernel } from '../kernels/build.ts';
 import { BIN, CODE32, DATA, file, gdtlab, LINUX, quadText, realTables, scratch } from '../support.ts';
 

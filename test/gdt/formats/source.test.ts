@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { execaSync } from 'execa';
 import { expect, test } from 'vitest';
 import { build, code, fromQuads, presets, readTable, table } from '../../../harness/index.ts';
-import { findCommand } from '../../../images/programs.ts';
+import { findCommand } from '../../../host/programs.ts';
 import { LINUX, realTables, scratch } from '../../support.ts';
 
 const XV6 = realTables.find(({ name }) => name === 'xv6').quads;

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { findCommand } from '../../../images/programs.ts';
+import { findCommand } from '../../../host/programs.ts';
 import { kernel } from '../../kernels/build.ts';
 import { CODE32, CODE64, DATA, file, gdtlab, quadText, scratch } from '../../support.ts';
 

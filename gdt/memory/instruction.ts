@@ -1,0 +1,133 @@
+// Decodes the instruction that faulted, and works out its operands from the registers and memory.
+
+import iced from 'iced-x86';
+import { type Instruction, linearIp, type Registers } from '../capture.ts';
+import type { Access } from '../cpu/access.ts';
+import { type Operation, operationText } from '../cpu/operation.ts';
+import { readNumber } from '../numbers.ts';
+import { type DataRegister, dataRegisters, type SegmentRegister } from '../selector.ts';
+import type { LinearMemory } from './paging.ts';
+
+const {
+  Code,
+  Decoder,
+  DecoderOptions,
+  Formatter,
+  FormatterSyntax,
+  InstructionInfoFactory,
+  MemorySizeExt,
+  Mnemonic,
+  OpAccess,
+  OpKind,
+  Register,
+  RegisterExt,
+} = iced;
+const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
+
+export async function decodeInstruction(registers: Registers, memory: LinearMemory): Promise<Instruction | undefined> {
+  const bits = registers.mode === 'long' ? 64 : registers.segments.cs.flags & (1 << 22) ? 32 : 16;
+  const decoder = new Decoder(bits, await memory.read(linearIp(registers), 15), DecoderOptions.None);
+  decoder.ip = registers.ip;
+  const [instruction, factory, formatter] = [
+    decoder.decode(),
+    new InstructionInfoFactory(),
+    new Formatter(FormatterSyntax.Nasm),
+  ];
+  const info = factory.info(instruction);
+  const used = info.usedMemory();
+  try {
+    if (instruction.isInvalid) return undefined;
+    Object.assign(formatter, {
+      hexPrefix: '0x',
+      hexSuffix: '',
+      uppercaseHex: false,
+      spaceAfterOperandSeparator: true,
+      branchLeadingZeros: false,
+    });
+    const accesses = used
+      .filter(({ access }) => access !== OpAccess.NoMemAccess)
+      .map((each) => accessOf(each, registers));
+    const operation = await operationOf(instruction, accesses, registers, memory);
+    return { text: operation ? operationText(operation) : formatter.format(instruction), operation, accesses };
+  } finally {
+    // They live in WebAssembly's memory, which is not collected.
+    for (const each of [...used, info, instruction, factory, formatter, decoder]) each.free();
+  }
+}
+
+const nameOf = (register: iced.Register): string => Register[register]?.toLowerCase() ?? '';
+
+function registerValue(register: iced.Register, { general }: Registers): bigint {
+  return register === Register.None
+    ? 0n
+    : BigInt.asUintN(8 * RegisterExt.size(register), general[nameOf(RegisterExt.fullRegister(register))] ?? 0n);
+}
+
+function accessOf(used: iced.UsedMemory, registers: Registers): Access {
+  const sum =
+    registerValue(used.base, registers) + registerValue(used.index, registers) * BigInt(used.scale) + used.displacement;
+  const sizing = used.base || used.index;
+  const offset = BigInt.asUintN(sizing ? 8 * RegisterExt.size(sizing) : 64, sum);
+  return {
+    kind: WRITES.includes(used.access) ? 'write' : 'read',
+    register: (nameOf(used.segment) || 'ds') as SegmentRegister,
+    offset,
+    size: MemorySizeExt.size(used.memorySize) || 1,
+  };
+}
+
+async function operationOf(
+  instruction: iced.Instruction,
+  accesses: readonly Access[],
+  registers: Registers,
+  memory: LinearMemory,
+): Promise<Operation | undefined> {
+  const read = async (register: SegmentRegister, offset: bigint, size: number): Promise<Uint8Array> => {
+    const flat = registers.mode === 'long' && register !== 'fs' && register !== 'gs';
+    return memory.read(memory.wrap((flat ? 0n : registers.segments[register].base) + offset), size);
+  };
+  const source = accesses.find(({ kind }) => kind === 'read');
+  const operand = source ? await read(source.register, source.offset, Math.min(source.size, 10)) : new Uint8Array();
+  const word = (index: number): number =>
+    Number(
+      instruction.opKind(index) === OpKind.Register
+        ? registerValue(instruction.opRegister(index), registers) & 0xffffn
+        : readNumber(operand, 0, 2),
+    );
+  // A far pointer has its selector last.
+  const pointer = {
+    selector: Number(readNumber(operand, operand.length - 2, 2)),
+    offset: readNumber(operand, 0, Math.max(0, operand.length - 2)),
+  };
+  const mnemonic = Mnemonic[instruction.mnemonic]?.toLowerCase() ?? '';
+  const target =
+    instruction.op0Kind === OpKind.Register ? (nameOf(instruction.op0Register) as DataRegister) : undefined;
+  if (source && operand.length === 0) return undefined;
+  if (target && dataRegisters.includes(target))
+    return { op: 'load', register: target, selector: mnemonic === 'pop' ? Number(readNumber(operand, 0, 2)) : word(1) };
+  if (/^l[defgs]s$/.test(mnemonic))
+    return { op: 'load', register: mnemonic.slice(1) as DataRegister, selector: pointer.selector };
+  if (mnemonic === 'ltr' || mnemonic === 'lldt') return { op: mnemonic, selector: word(0) };
+  if (mnemonic === 'jmp' || mnemonic === 'call') {
+    if (instruction.isJmpFarIndirect || instruction.isCallFarIndirect) return { op: mnemonic, ...pointer };
+    const offset = BigInt(
+      instruction.op0Kind === OpKind.FarBranch16 ? instruction.farBranch16 : instruction.farBranch32,
+    );
+    return instruction.isJmpFar || instruction.isCallFar
+      ? { op: mnemonic, selector: instruction.farBranchSelector, offset }
+      : undefined;
+  }
+  const [, op, width = 'w'] = /^(Retf|Iret)([wdq])/.exec(Code[instruction.code] ?? '') ?? [];
+  if (!op) return undefined;
+  const size = { w: 2, d: 4, q: 8 }[width] ?? 4;
+  const stackSize = registers.mode === 'long' ? 64 : registers.segments.ss.flags & (1 << 22) ? 32 : 16;
+  const skipped = instruction.opCount > 0 ? instruction.immediate16 : 0;
+  const frame = await read('ss', BigInt.asUintN(stackSize, registers.general.rsp ?? 0n), 5 * size + skipped);
+  const stack = Number(readNumber(frame, op === 'Iret' ? 4 * size : 3 * size + skipped, 2));
+  return {
+    op: op === 'Iret' ? 'iret' : 'retf',
+    offset: readNumber(frame, 0, size),
+    selector: Number(readNumber(frame, size, 2)),
+    stack,
+  };
+}

@@ -1,0 +1,83 @@
+// Whose table a CPU is on: the firmware's, a boot loader's, or else the kernel's own.
+
+import { type CpuCapture, linearIp, type Registers } from '../capture.ts';
+import type { TableRegister } from '../gdtr.ts';
+import { ACCESSED_BIT } from '../layout.ts';
+import { toQuads } from '../numbers.ts';
+import type { LinearMemory } from './paging.ts';
+
+export type Owner = CpuCapture['borrowedFrom'];
+
+/** What is known of the way to the kernel. */
+export interface Origins {
+  /** The image is the firmware, so a table in ROM is its own. */
+  readonly isRom: boolean;
+  /** The state at the kernel's first instruction. */
+  readonly atEntry?: Registers;
+}
+
+interface KnownTable {
+  readonly owner: Owner;
+  readonly limits: readonly number[];
+  /** From entry 1, with the accessed bits clear. */
+  readonly quads: readonly bigint[];
+  readonly below: bigint;
+}
+
+const [CODE, DATA, KERNEL_SPACE] = [0x00cf_9a00_0000_ffffn, 0x00cf_9200_0000_ffffn, 0xffff_ffff_8000_0000n];
+
+const knownTables: readonly KnownTable[] = [
+  // GRUB on a BIOS, and the table that it hands over on.
+  {
+    owner: 'loader',
+    limits: [0x27],
+    quads: [CODE, DATA, 0x0000_9e00_0000_ffffn, 0x0000_9200_0000_ffffn],
+    below: 0x10_0000n,
+  },
+  { owner: 'loader', limits: [0x20], quads: [0n, CODE, DATA], below: 1n << 32n },
+  // Limine. Kernels copy its layout, but keep their copy in their own image.
+  {
+    owner: 'loader',
+    limits: [0x37, 0x47, 0x4f],
+    quads: [0x0000_9a00_0000_ffffn, 0x0000_9200_0000_ffffn, CODE, DATA, 0x0020_9a00_0000_0000n],
+    below: KERNEL_SPACE,
+  },
+  // EDK2, and so OVMF.
+  { owner: 'firmware', limits: [0x3f, 0x47], quads: [DATA, 0x00cf_9e00_0000_ffffn, DATA, CODE], below: 1n << 40n },
+];
+
+/** The firmware's ROM lies in the last 16 MiB below 4 GiB. */
+export const ROM_START = 0xff00_0000;
+
+const inBios = (address: bigint): boolean =>
+  (address >= 0xe_0000n && address < 0x10_0000n) || (address >= ROM_START && address < 1n << 32n);
+const inOptionRom = (address: bigint): boolean => address >= 0xc_0000n && address < 0xe_0000n;
+
+export const sameRegister = (a: TableRegister, b?: TableRegister): boolean => a.base === b?.base && a.limit === b.limit;
+
+export function runsFirmware(registers: Registers, { isRom }: Origins): boolean {
+  const ip = linearIp(registers);
+  return registers.smm || (!isRom && !(registers.cr0 >> 31n) && (inBios(ip) || inOptionRom(ip)));
+}
+
+export async function ownerOf(registers: Registers, memory: LinearMemory, origins: Origins): Promise<Owner> {
+  const { gdtr, mode, cr0 } = registers;
+  if (mode === 'real' && gdtr.base === 0n && (gdtr.limit === 0 || gdtr.limit === 0xffff)) return 'firmware';
+  if (origins.isRom) return undefined;
+  if (sameRegister(gdtr, origins.atEntry?.gdtr)) return 'loader';
+  // A mangled base can fall anywhere, but firmware has only a few entries.
+  if (!(cr0 >> 31n) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
+    // While a BIOS copies itself into RAM, its table reads as zeros.
+    if (inBios(gdtr.base) && runsFirmware(registers, origins)) return 'firmware';
+    const quads = toQuads(await memory.read(gdtr.base, gdtr.limit + 1));
+    if (quads.some((quad) => (quad & ~ACCESSED_BIT) === CODE)) return inBios(gdtr.base) ? 'firmware' : 'loader';
+  }
+  const candidates = knownTables.filter(
+    ({ limits, below, owner }) =>
+      limits.includes(gdtr.limit) && gdtr.base < below && (!origins.atEntry || owner === 'firmware'),
+  );
+  const quads = candidates.length > 0 ? toQuads(await memory.read(gdtr.base + 8n, 40)) : [];
+  return candidates.find((known) =>
+    known.quads.every((quad, index) => quad === ((quads[index] ?? -1n) & ~ACCESSED_BIT)),
+  )?.owner;
+}

@@ -1,0 +1,145 @@
+// Boots a table, and compares the live CPU with its bytes.
+
+import { setImmediate } from 'node:timers/promises';
+import { type CpuCapture, type Fault, linearIp, type Registers } from '../../gdt/capture.ts';
+import { type Difference, undoCpuWrites } from '../../gdt/diff.ts';
+import { InputError, inFile } from '../../gdt/errors.ts';
+import { hex, toQuads } from '../../gdt/numbers.ts';
+import { abortable } from '../../host/waiting.ts';
+import { DEFAULT_ORIGIN, layOut, obstacle, type StubImage } from '../../images/stub/layout.ts';
+import { parts } from '../../images/stub/parts.ts';
+import { type Subject, type SubjectOptions, subjectOf, type TableInput } from '../../inputs/subject.ts';
+import { checkMachineOptions, engineOf, type Machine, type MachineOptions, type Rig } from '../engines/machine.ts';
+import { newRig, withRig } from '../engines/pool.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../report/result.ts';
+import { DEFAULT_SECONDS } from './probes/run.ts';
+import { prepareSuite } from './probes/suite.ts';
+import { compareLive } from './read-back.ts';
+import { traceSteps } from './steps.ts';
+
+export interface BootOptions extends SubjectOptions, MachineOptions, JudgeOptions {
+  /** Whether to exercise the table after it has booted. By default true. */
+  readonly probes?: boolean;
+  /** Whether to start an emulator for this table alone. */
+  readonly cold?: boolean;
+}
+
+export async function boot(input: TableInput, options: BootOptions = {}): Promise<Result> {
+  checkMachineOptions(options);
+  checkJudgeOptions(options);
+  const subject = await subjectOf(input, options);
+  const { name, table, roles, cpu } = subject;
+  const generated = { table, roles };
+  if (obstacle(cpu, roles))
+    return { ...resultOf('boot', name, { cpus: [], generated }, options), ok: false, steps: [] };
+  // NASM works while the emulator starts. If it fails, the wait for it below says so.
+  parts().catch(() => {});
+  const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
+    const [image, assembled] = await Promise.all([imageOf(subject), parts()]);
+    if (image.origin !== DEFAULT_ORIGIN) spoil();
+    // The probes are worked out while the emulator starts and runs.
+    const suite = setImmediate().then(() => (options.probes === false ? undefined : prepareSuite(assembled, subject)));
+    const [crash, runSuite] = await Promise.all([rig.run(image, options.timeout ?? DEFAULT_SECONDS), suite]);
+    const { steps, fault } = traceSteps(subject, image, crash);
+    const live = await observe(rig, subject, image, fault);
+    const readBack = fault
+      ? []
+      : [
+          ...compareLive({ ...table, base: image.base }, roles, live),
+          ...(await compareRest(rig, subject, image, live.registers)),
+        ];
+    const probed = fault ? undefined : await runSuite?.(rig, options);
+    if (readBack.length > 0 || probed?.surprises.length) spoil();
+    return { steps, cpus: [live], fault, readBack, ...probed };
+  });
+  const result = resultOf('boot', name, { ...seen, generated }, options);
+  const cpuWrites = undoCpuWrites(table.quads, seen.cpus[0]?.table ?? [], table.mode).writes;
+  return { ...result, ok: result.ok && !seen.fault, engine: engineOf(options), steps, cpuWrites, probes: counts };
+}
+
+/** Boots a table and lends the halted machine, which is closed afterwards. */
+export async function withMachine<Value>(
+  input: TableInput,
+  use: (machine: Machine) => Value | Promise<Value>,
+  options: SubjectOptions & MachineOptions = {},
+): Promise<Value> {
+  checkMachineOptions(options);
+  const image = await imageOf(await subjectOf(input, options));
+  // It takes no turn in the pool, or a boot inside `use` could wait for ever.
+  const rig = await newRig(options);
+  try {
+    return await abortable(
+      options.signal,
+      () => rig.close(),
+      async () => {
+        await rig.run(image, options.timeout ?? DEFAULT_SECONDS);
+        return use(rig);
+      },
+    );
+  } finally {
+    await rig.close();
+  }
+}
+
+export async function imageOf({ name, table, cpu, roles }: Subject): Promise<StubImage> {
+  const assembled = await parts();
+  try {
+    const reason = obstacle(cpu, roles);
+    if (reason) throw new InputError(`it cannot be booted: ${reason}`);
+    return layOut(assembled, table, cpu, roles);
+  } catch (error) {
+    throw inFile(name, error);
+  }
+}
+
+async function observe(rig: Rig, { table }: Subject, { base, space }: StubImage, fault?: Fault): Promise<CpuCapture> {
+  if (fault?.end === 'abort') return { index: 0, registers: fault.registers };
+  const size = table.quads.length * 8;
+  // A fault may come before paging is on. A base that is not canonical cannot be read through at all.
+  const physical = (): Promise<Uint8Array> => rig.readPhysical(BigInt(space.physical(base) ?? 0), size);
+  const linear = (): Promise<Uint8Array> =>
+    rig
+      .readLinear(base, size)
+      .catch((error: unknown) => (error instanceof InputError ? new Uint8Array() : Promise.reject(error)));
+  const [[registers], bytes] = await Promise.all([rig.registers(), fault ? physical() : linear()]);
+  return { index: 0, registers: registers as Registers, table: toQuads(bytes) };
+}
+
+/** That the stub stands at its halt, and that the TSS and the LDT hold what was generated. */
+async function compareRest(
+  rig: Rig,
+  { table, roles }: Subject,
+  { haltAt }: StubImage,
+  registers: Registers,
+): Promise<Difference[]> {
+  const differences: Difference[] = [];
+  // QEMU has run the HLT, and Bochs stops before it. A 16-bit IP may have wrapped meanwhile.
+  if (((linearIp(registers) - haltAt) & 0xffffn) > 1n)
+    differences.push({
+      where: 'CPU',
+      selector: null,
+      field: 'address',
+      expected: hex(haltAt),
+      actual: hex(linearIp(registers)),
+    });
+  for (const [register, selector] of [
+    ['tr', roles.tss],
+    ['ldtr', roles.ldt],
+  ] as const) {
+    const expected = selector === undefined ? undefined : table.contents[selector & ~7];
+    if (!expected?.length || registers.mode === 'compatibility') continue;
+    const actual = await rig
+      .readLinear(registers.segments[register].base, expected.length)
+      .catch((error: unknown) => (error instanceof InputError ? undefined : Promise.reject(error)));
+    const at = actual ? expected.findIndex((byte, index) => byte !== actual[index]) : -1;
+    if (at >= 0)
+      differences.push({
+        where: register === 'tr' ? 'TSS' : 'LDT',
+        selector: selector ?? null,
+        field: `byte ${hex(at)}`,
+        expected: hex(expected[at] ?? 0),
+        actual: hex(actual?.[at] ?? 0),
+      });
+  }
+  return differences;
+}

@@ -1,0 +1,153 @@
+// Runs probes on an engine, and sets each outcome beside the model's.
+
+import { attempt, type Observed, operationText } from '../../../gdt/cpu/operation.ts';
+import type { Cpu, Outcome, ProtectedMode } from '../../../gdt/cpu/state.ts';
+import { EnvironmentError } from '../../../gdt/errors.ts';
+import { BATCH_SIZE, observed, type Probe, probeProgram, RECORD_SIZE } from '../../../images/probes/records.ts';
+import { PROBE_SYMBOLS } from '../../../images/probes/window.ts';
+import type { World } from '../../../images/probes/world.ts';
+import type { Parts } from '../../../images/stub/parts.ts';
+import type { Program } from '../../../images/stub/program.ts';
+import { type Engine, engineOf, type MachineOptions, type Rig } from '../../engines/machine.ts';
+import { type EngineDifference, knownDifference } from './engine-differences.ts';
+import { isRunnable } from './runnable.ts';
+
+export type Verdict = 'agreed' | 'known-difference' | 'not-run' | 'surprise';
+
+/** `seen` is absent for a probe that was not run. */
+export type OnResult = (
+  probe: Probe,
+  verdict: Verdict,
+  expected: Outcome,
+  seen?: Observed,
+  difference?: EngineDifference,
+) => void;
+
+export const DEFAULT_SECONDS = 10;
+
+/** Short lists, which run in order. LAR shows accessed bits, so it has to come before any load of its descriptor. */
+type ProbeLists = Iterable<readonly Probe[]>;
+
+interface Planned {
+  readonly probes: readonly Probe[];
+  readonly outcomes: readonly Outcome[];
+}
+
+interface Batch {
+  readonly lists: readonly Planned[];
+  readonly count: number;
+  readonly program: Program;
+}
+
+/** Works out the first batch at once, which an emulator need not wait for. The function that it returns runs them all. */
+export function prepareProbes(
+  parts: Parts,
+  world: World,
+  probes: ProbeLists,
+  onResult: OnResult,
+): (rig: Rig, options: MachineOptions) => Promise<void> {
+  const batches = batchesOf(parts, world, probes, onResult);
+  let next = batches.next();
+  return async (rig, options) => {
+    for (; !next.done; next = batches.next()) await runBatch(rig, world, next.value, options, onResult);
+  };
+}
+
+function* batchesOf(parts: Parts, world: World, lists: ProbeLists, onResult: OnResult): Generator<Batch> {
+  const rings = (mode: ProtectedMode): Cpu[] => [0, 1, 2, 3].map((cpl) => ({ ...world.cpu, mode, cpl }));
+  const cpus = { protected: rings('protected'), compatibility: rings('compatibility'), long: rings('long') };
+  const cpuOf = ({ mode, cpl }: Probe): Cpu => cpus[mode][cpl] as Cpu;
+  let [waiting, count]: [Planned[], number] = [[], 0];
+  const batch = (): Batch => ({
+    lists: waiting,
+    count,
+    program: probeProgram(
+      parts,
+      world,
+      waiting.map(({ probes }) => probes),
+    ),
+  });
+  for (const list of lists) {
+    if (count + list.length > BATCH_SIZE) {
+      yield batch();
+      [waiting, count] = [[], 0];
+    }
+    const planned = plan(world, cpuOf, list, onResult);
+    waiting.push(planned);
+    count += planned.probes.length;
+  }
+  if (count > 0) yield batch();
+}
+
+/** Asks the model, and leaves out the probes that cannot run. */
+function plan(world: World, cpuOf: (probe: Probe) => Cpu, list: readonly Probe[], onResult: OnResult): Planned {
+  const outcomes: Outcome[] = [];
+  const probes = list.filter((probe) => {
+    const cpu = cpuOf(probe);
+    const expected = attempt(cpu, probe.operation);
+    const runnable = isRunnable(world, cpu, probe, expected);
+    if (runnable) outcomes.push(expected);
+    else onResult(probe, 'not-run', expected);
+    return runnable;
+  });
+  return { probes: probes.length === list.length ? list : probes, outcomes };
+}
+
+async function runBatch(
+  rig: Rig,
+  world: World,
+  batch: Batch,
+  options: MachineOptions,
+  onResult: OnResult,
+): Promise<void> {
+  const engine = engineOf(options);
+  const size = batch.count * RECORD_SIZE;
+  const crash = await rig.run(batch.program, options.timeout ?? DEFAULT_SECONDS);
+  const bytes =
+    crash && engine === 'bochs'
+      ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), size)
+      : await rig.results(PROBE_SYMBOLS.RECORDS, size);
+  let at = bytes.byteOffset;
+  for (const list of batch.lists) {
+    compare(new DataView(bytes.buffer, at), world, list, engine, onResult);
+    at += list.probes.length * RECORD_SIZE;
+  }
+}
+
+function compare(
+  records: DataView,
+  world: World,
+  { probes, outcomes }: Planned,
+  engine: Engine | 'kvm',
+  onResult: OnResult,
+): void {
+  for (let index = 0; index < probes.length; index++) {
+    const [probe, expected] = [probes[index] as Probe, outcomes[index] as Outcome];
+    const seen = observed(records, index, probe.operation);
+    if (!seen)
+      throw new EnvironmentError(
+        `the probe kernel crashed on ${engine} at ${operationText(probe.operation)}, in ${probe.mode} mode at CPL ${probe.cpl}. Pass --no-probes to boot without it, and report this table to gdtlab`,
+      );
+    if (agree(expected, seen)) {
+      onResult(probe, 'agreed', expected, seen);
+      continue;
+    }
+    const difference = engine === 'kvm' ? undefined : knownDifference(engine, world.cpu, probe, expected, seen);
+    onResult(probe, difference ? 'known-difference' : 'surprise', expected, seen, difference);
+  }
+}
+
+/** The model names only what the instruction changes. A push's linear address is not observed. */
+function agree(expected: Outcome, seen: Observed): boolean {
+  if (!expected.ok || !seen.ok)
+    return !expected.ok && !seen.ok && expected.vector === seen.vector && expected.errorCode === seen.errorCode;
+  return (
+    expected.zf === seen.zf &&
+    expected.value === seen.value &&
+    expected.task === seen.task &&
+    (expected.cs === undefined || expected.cs === seen.cs) &&
+    (expected.ss === undefined || expected.ss === seen.ss) &&
+    (expected.sp === undefined || expected.sp === seen.sp) &&
+    (seen.linear === undefined || expected.linear === seen.linear)
+  );
+}

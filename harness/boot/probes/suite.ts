@@ -1,0 +1,175 @@
+// The probes that `boot` runs: whatever the table offers, exercised.
+
+import type { Surprise } from '../../../gdt/capture.ts';
+import { extent } from '../../../gdt/cpu/access.ts';
+import type { Operation } from '../../../gdt/cpu/operation.ts';
+import { lookUp, type ProtectedMode } from '../../../gdt/cpu/state.ts';
+import { portAccess } from '../../../gdt/cpu/task-state.ts';
+import {
+  bitsOf,
+  byteLimit,
+  isCode,
+  isConforming,
+  isGate,
+  isReadable,
+  type Mode,
+  type Segment,
+} from '../../../gdt/descriptor.ts';
+import { type Entry, entriesOf } from '../../../gdt/entries.ts';
+import { range } from '../../../gdt/numbers.ts';
+import { dataRegisters } from '../../../gdt/selector.ts';
+import { MAX_ENTRIES } from '../../../gdt/table.ts';
+import type { Probe } from '../../../images/probes/records.ts';
+import { SCAFFOLD_INDEX, scaffold } from '../../../images/probes/window.ts';
+import { buildWorld, OPEN_PORTS, type World } from '../../../images/probes/world.ts';
+import type { Parts } from '../../../images/stub/parts.ts';
+import type { Subject } from '../../../inputs/subject.ts';
+import type { MachineOptions, Rig } from '../../engines/machine.ts';
+import type { ProbeCount } from '../../report/result.ts';
+import { prepareProbes } from './run.ts';
+
+interface Grouped extends Probe {
+  readonly group: string;
+}
+
+const RINGS = [0, 1, 2, 3];
+const INSPECTIONS = ['lar', 'lsl', 'verr', 'verw'] as const;
+const MOST_SURPRISES = 100;
+
+export function prepareSuite(
+  parts: Parts,
+  subject: Subject,
+): (rig: Rig, options: MachineOptions) => Promise<{ counts: ProbeCount[]; surprises: Surprise[] }> {
+  const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
+  const counts = new Map<string, { group: string; engine: number; model: number }>();
+  const surprises: Surprise[] = [];
+  const run = prepareProbes(parts, world, suite(subject, world), (probe, verdict, expected, seen) => {
+    const { group, mode, cpl, operation } = probe as Grouped;
+    let count = counts.get(group);
+    if (!count) {
+      count = { group, engine: 0, model: 0 };
+      counts.set(group, count);
+    }
+    if (verdict !== 'surprise') count[verdict === 'agreed' ? 'engine' : 'model']++;
+    else if (seen && surprises.length < MOST_SURPRISES) surprises.push({ mode, cpl, operation, expected, seen });
+  });
+  return async (rig, options) => {
+    await run(rig, options);
+    return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+  };
+}
+
+/** The STAR that suits the roles, or 0 where their order does not allow SYSCALL and SYSRET. */
+function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: Subject): bigint {
+  const ordered = table.mode === 'long' && data === code + 8 && userCode === userData + 8;
+  return ordered ? (BigInt(userData - 8) << 48n) | (BigInt(code) << 32n) : 0n;
+}
+
+function* suite(subject: Subject, world: World): Generator<readonly Grouped[]> {
+  const { table, cpu } = subject;
+  const { mode } = table;
+  // Every slot, and the first beyond the limit.
+  const slots = range(Math.min(table.quads.length + 1, ((table.limit + 1) >> 3) + 1, MAX_ENTRIES)).map(
+    (index) => index * 8,
+  );
+  const local = cpu.ldt ? range(Math.min(cpu.ldt.quads.length, SCAFFOLD_INDEX)).map((index) => index * 8 + 4) : [];
+  for (const slot of [...slots, ...local]) yield slotProbes(slot, mode);
+  const entries = [...entriesOf(cpu.gdt), ...(cpu.ldt ? entriesOf(cpu.ldt, true).slice(0, SCAFFOLD_INDEX) : [])];
+  for (const entry of entries)
+    if (entry.descriptor.p && lookUp(cpu, entry.selector)) yield [...entryProbes(entry, mode, world)];
+  yield [...roleProbes(subject, world)];
+}
+
+/** The questions about a slot are the same for every table, so those of the low slots are kept. The answers never are. */
+const lowSlots = { protected: new Map<number, Grouped[]>(), long: new Map<number, Grouped[]>() };
+const LOW_SLOTS_END = 0x100;
+
+function slotProbes(slot: number, mode: Mode): Grouped[] {
+  const known = lowSlots[mode].get(slot);
+  if (known) return known;
+  const probes: Grouped[] = [];
+  const add = (group: string, operation: Operation): void => {
+    for (const cpl of RINGS) probes.push({ mode, cpl, operation, group });
+  };
+  const selectors = RINGS.map((rpl) => slot | rpl);
+  for (const selector of selectors) for (const op of INSPECTIONS) add('LAR, LSL, VERR, VERW', { op, selector });
+  for (const selector of selectors)
+    for (const register of dataRegisters) add('segment loads', { op: 'load', register, selector });
+  if (slot < LOW_SLOTS_END) lowSlots[mode].set(slot, probes);
+  return probes;
+}
+
+function* entryProbes({ selector, descriptor: d }: Entry, mode: Mode, world: World): Generator<Grouped> {
+  const probe = (group: string, cpl: number, operation: Operation, where: ProtectedMode = mode): Grouped => ({
+    mode: where,
+    cpl,
+    operation,
+    group,
+  });
+  if (!isGate(d) && isReadable(d)) {
+    const { first, last } = extent(d);
+    const checked = mode === 'long' ? 'compatibility' : mode;
+    const inside = unmappedOffset(d, world);
+    for (const offset of new Set(
+      [inside, first - 1, last, last + 1].filter((each) => each >= 0 && each <= 0xffff_ffff),
+    )) {
+      yield probe('bases and limits', 0, { op: 'read', selector, offset: BigInt(offset) }, checked);
+    }
+    yield probe('bases and limits', 0, { op: 'write', selector, offset: BigInt(inside) }, checked);
+    if (mode === 'long')
+      yield probe('bases and limits', 0, { op: 'read', selector, offset: BigInt(inside), register: 'fs' });
+  }
+  if (isCode(d) || isGate(d)) {
+    const offset = isCode(d) ? BigInt(unmappedOffset(d, world)) : 0n;
+    const group = isConforming(d)
+      ? 'conforming code'
+      : isCode(d)
+        ? 'far jumps'
+        : d.kind === 'task-gate'
+          ? 'task switches'
+          : 'call gates';
+    for (const cpl of RINGS)
+      yield probe(group, cpl, { op: isCode(d) ? 'jmp' : 'call', selector: selector | cpl, offset });
+  }
+  if (d.kind === 'tss' && bitsOf(d) === 32) yield probe('task switches', 0, { op: 'call', selector, offset: 0n });
+}
+
+function* roleProbes({ table: { mode }, roles, cpu }: Subject, world: World): Generator<Grouped> {
+  const code = roles.userCode === undefined ? undefined : lookUp(cpu, roles.userCode);
+  if (code && isCode(code)) {
+    const [selector, offset, stack] = [
+      roles.userCode ?? 0,
+      BigInt(unmappedOffset(code, world)),
+      roles.userData ?? scaffold('data', 3),
+    ];
+    for (const op of ['iret', 'retf'] as const)
+      yield { mode, cpl: 0, operation: { op, selector, offset, stack }, group: 'ring 3 and back' };
+  }
+  if (roles.tss !== undefined) {
+    yield { mode, cpl: 3, operation: { op: 'interrupt', ist: 0 }, group: 'ring 3 and back' };
+    for (const slot of mode === 'long' ? range(7) : [])
+      yield { mode, cpl: 3, operation: { op: 'interrupt', ist: slot + 1 }, group: 'IST' };
+    const user = { ...world.cpu, cpl: 3 };
+    const open = cpu.tr
+      ? range(Math.min(cpu.tr.bytes.length * 8, 0x1_0000))
+          .filter((port) => portAccess(user, port).ok)
+          .slice(0, 4)
+      : OPEN_PORTS;
+    for (const port of new Set([...open, ...open.map((each) => (each + 1) & 0xffff), 0x3f8]))
+      yield { mode, cpl: 3, operation: { op: 'io', port }, group: 'I/O bitmap' };
+  }
+  if (world.star) {
+    yield { mode, cpl: 3, operation: { op: 'syscall', star: world.star }, group: 'SYSCALL and SYSRET' };
+    yield { mode, cpl: 0, operation: { op: 'sysret', star: world.star }, group: 'SYSCALL and SYSRET' };
+  }
+}
+
+/** An offset within the segment that leads outside the probe kernel's own memory, if there is one. */
+function unmappedOffset(segment: Segment, world: World): number {
+  const { first, last } = isCode(segment) ? { first: 0, last: byteLimit(segment) } : extent(segment);
+  const candidates = [first + 0x5123, first, last].filter((offset) => offset <= last);
+  return (
+    candidates.find((offset) => !world.isMapped(BigInt.asUintN(32, segment.base + BigInt(offset)))) ??
+    Math.min(first, 0xffff_ffff)
+  );
+}

@@ -1,0 +1,148 @@
+// Bochs with no terminal, driven through its debugger.
+
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Fault, Registers } from '../../../gdt/capture.ts';
+import { InputError } from '../../../gdt/errors.ts';
+import { LinearMemory, PhysicalMemory } from '../../../gdt/memory/paging.ts';
+import { fitting, hex } from '../../../gdt/numbers.ts';
+import { EmulatorProcess } from '../../../host/emulator-process.ts';
+import { required } from '../../../host/programs.ts';
+import { Tail } from '../../../host/tail.ts';
+import type { Machine } from '../machine.ts';
+import { parseBochsRegisters, parseIncidents, registerCommands } from './debugger-text.ts';
+
+const SECONDS = 10;
+const MOST_ANSWER = 1 << 20;
+const PROMPT = /(<bochs:\d+> )/;
+const LOG_LINE = /\d{11,}[diep]\[[^\]\n]{1,8}\] .*\n/g;
+
+const COMMON = [
+  // The only other display is a VNC server.
+  'display_library: term',
+  'sound: driver=dummy',
+  'speaker: enabled=0',
+  'log: -',
+  'info: action=ignore',
+  // With a fixed clock, every run is the same.
+  'clock: sync=none, time0=946684800',
+];
+
+export function requireBochs(): string {
+  const file = required('bochs');
+  if (file.startsWith('/usr/bin/')) required('bochs-term');
+  return file;
+}
+
+export class BochsMachine implements Machine {
+  readonly process: EmulatorProcess;
+  readonly log = new Tail(1 << 16, 'exception(0x');
+  private readonly pending: { answer?: string }[] = [{}];
+  private unread = '';
+  private prompt = '';
+
+  /** With `logged`, the log has every exception and its reason. */
+  constructor(
+    folder: string,
+    settings: readonly string[],
+    private readonly cpus: number,
+    logged: boolean,
+  ) {
+    const each = Array.from({ length: cpus }, (_, index) => `cpu${index.toString(16)}=report`).join(', ');
+    // A triple fault is a panic of the CPU. Reported, it leaves the state at the fault for the debugger.
+    const actions = [`panic: action=fatal, ${each}`, logged ? `debug: action=ignore, ${each}` : 'error: action=ignore'];
+    const cpu = `cpu: model=corei7_haswell_4770, count=${cpus}, ips=50000000, reset_on_triple_fault=0`;
+    writeFileSync(join(folder, 'bochsrc'), `${[...COMMON, cpu, ...actions, ...settings].join('\n')}\n`);
+    // In one stream, a fault's reason is sure to arrive before the prompt that follows it.
+    const args = ['-c', 'exec "$0" -q -f bochsrc 2>&1', requireBochs()];
+    this.process = new EmulatorProcess({ name: 'Bochs', file: '/bin/sh', args, folder, env: { TERM: 'dumb' } });
+    this.process.channel(1).on('data', (bytes: Buffer) => this.receive(bytes.toString('latin1')));
+  }
+
+  /** Sends a command. Its answer is there once the next prompt is. */
+  send(command: string): { readonly answer?: string } {
+    if (command.includes('\n')) throw new InputError('a debugger command is one line');
+    const request = {};
+    this.pending.push(request);
+    this.process.channel(0).write(`${command}\n`);
+    return request;
+  }
+
+  /** Whether the debugger has echoed the whole of the command that it is working on. */
+  protected get hasEchoed(): boolean {
+    return this.unread.includes('\n');
+  }
+
+  async monitor(command: string, seconds = SECONDS): Promise<string> {
+    const request = this.send(command);
+    const answer = await this.process.changes.until(() => request.answer, seconds * 1000);
+    if (answer === undefined) throw this.process.error(`Bochs did not finish "${command}" within ${seconds} s`);
+    return answer;
+  }
+
+  async registers(): Promise<Registers[]> {
+    const all: Registers[] = [];
+    for (let cpu = 0; cpu < this.cpus; cpu++) {
+      if (this.cpus > 1) await this.monitor(`set $cpu = ${cpu}`);
+      const answers = await Promise.all(registerCommands(cpu).map((command) => this.monitor(command)));
+      all.push(parseBochsRegisters(answers));
+    }
+    return all;
+  }
+
+  async readPhysical(address: bigint, length: number): Promise<Uint8Array> {
+    const bytes = Buffer.alloc(length + 3);
+    for (let done = 0; done < length; done += 0x1_0000) {
+      const count = Math.ceil(Math.min(length - done, 0x1_0000) / 4);
+      const text = await this.monitor(`xp /${count}wx ${hex(fitting('address', address + BigInt(done), 64))}`);
+      for (const [index, word] of (text.match(/(?<=\t)0x[\da-f]{8}/g) ?? []).slice(0, count).entries())
+        bytes.writeUInt32LE(Number(word), done + index * 4);
+    }
+    return bytes.subarray(0, length);
+  }
+
+  async readLinear(address: bigint, length: number): Promise<Uint8Array> {
+    const [registers] = (await this.registers()) as [Registers];
+    const bytes = await new LinearMemory(new PhysicalMemory(this), registers).read(address, length);
+    if (bytes.length < length)
+      throw new InputError(`the ${length} bytes at linear address ${hex(address)} are not all mapped`);
+    return bytes;
+  }
+
+  get hasTripleFault(): boolean {
+    return this.log.text.includes('exception with no resolution');
+  }
+
+  async tripleFault(): Promise<Fault> {
+    const { cpu = 0, chain = [], interrupt, reason } = parseIncidents(this.log.text).at(-1) ?? {};
+    const all = await this.registers();
+    return {
+      end: 'triple-fault',
+      cpu,
+      chain,
+      interrupt,
+      registers: (all[cpu] ?? all[0]) as Registers,
+      engineSays: reason,
+    };
+  }
+
+  close(): Promise<void> {
+    return this.process.close();
+  }
+
+  private receive(text: string): void {
+    const rest = (this.unread + text).replace(LOG_LINE, (line) => {
+      this.log.add(line);
+      return '';
+    });
+    const pieces = rest.split(PROMPT);
+    this.unread = (pieces.pop() ?? '').slice(-MOST_ANSWER);
+    while (pieces.length > 0) {
+      const [answer, prompt = ''] = pieces.splice(0, 2);
+      // An interrupt that comes just after the guest has stopped makes the debugger print its prompt twice.
+      if (answer || prompt !== this.prompt) Object.assign(this.pending.shift() ?? {}, { answer });
+      this.prompt = prompt;
+    }
+    this.process.changes.notify();
+  }
+}

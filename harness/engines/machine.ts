@@ -1,0 +1,98 @@
+// What the rest of gdtlab knows of an emulator.
+
+import { setMaxListeners } from 'node:events';
+import type { Fault, Msrs, Registers } from '../../gdt/capture.ts';
+import { InputError, quoted } from '../../gdt/errors.ts';
+import type { Program } from '../../images/stub/program.ts';
+
+export type Engine = 'qemu' | 'bochs';
+
+export interface MachineOptions {
+  /** By default QEMU. */
+  readonly engine?: Engine;
+  /** By default QEMU's software CPU. */
+  readonly accel?: 'tcg' | 'kvm';
+  /** In seconds. */
+  readonly timeout?: number;
+  readonly signal?: AbortSignal;
+}
+
+/** An emulator whose CPUs stand still. */
+export interface Machine {
+  /** One set for each CPU. */
+  registers(): Promise<Registers[]>;
+  readPhysical(address: bigint, length: number): Promise<Uint8Array>;
+  /** Through the first CPU's paging. Rejects if a byte is not mapped. */
+  readLinear(address: bigint, length: number): Promise<Uint8Array>;
+  /** A command for QEMU's monitor or Bochs's debugger. */
+  monitor(command: string): Promise<string>;
+  /** Ends the emulator and removes its files. */
+  close(): Promise<void>;
+}
+
+/** A machine that runs gdtlab's own programs, each from reset. */
+export interface Rig extends Machine {
+  /** Resolves at the program's halt, or with the fault that stopped it. */
+  run(program: Program, seconds: number): Promise<Fault | undefined>;
+  /** Bulk results from memory that is mapped one to one, by the engine's quickest way. */
+  results(address: number, length: number): Promise<Uint8Array>;
+}
+
+export type GuestEvent = 'running' | 'serial' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off';
+
+/** A machine that runs a user's kernel. It starts paused. */
+export interface Guest extends Machine {
+  /** Lets the guest run for up to `ms`. After 'running', it may still be running. */
+  advance(ms: number): Promise<GuestEvent>;
+  /** Gives the event, if the guest has stopped by itself meanwhile. */
+  pause(): Promise<GuestEvent | undefined>;
+  /** Whether the emulator has ended itself over a mistake of the guest. Every request then fails, but for `crash`. */
+  readonly aborted: boolean;
+  /** At a linear address. Only while paused. */
+  setBreakpoint(address: bigint, on: boolean): Promise<void>;
+  /** Whether it may run past a breakpoint. */
+  readonly missesBreakpoints?: boolean;
+  /** The fault behind a 'triple-fault' or an abort. */
+  crash(): Promise<Fault>;
+  /** Whether the latest exceptions are one and the same, raised again and again. */
+  isLooping(): boolean;
+  /** The first of a run of exceptions that nest without end, if the engine has seen one. */
+  readonly runaway?: Fault;
+  /** The latest exceptions that went to a handler, oldest first. An engine may give only the last. */
+  exceptions(): Promise<Fault[]>;
+  /** For each CPU, or nothing if they cannot be read. */
+  msrs(): Promise<Msrs[] | undefined>;
+}
+
+export interface GuestOptions extends MachineOptions {
+  /** The kernel's command line. */
+  readonly append?: string;
+  readonly initrd?: string;
+  /** How many CPUs. */
+  readonly smp?: number;
+  /** In MiB. By default 256. */
+  readonly memory?: number;
+  /** More arguments for QEMU. */
+  readonly qemuArgs?: readonly string[];
+}
+
+export const DEFAULT_MEMORY = 256;
+
+/** What reports call the CPU that these options choose. */
+export function engineOf({ engine = 'qemu', accel }: MachineOptions): Engine | 'kvm' {
+  return accel === 'kvm' ? accel : engine;
+}
+
+export function checkMachineOptions({ engine = 'qemu', accel = 'tcg', timeout = 1, signal }: MachineOptions): void {
+  signal?.throwIfAborted();
+  // Any number of boots may share one signal.
+  if (signal) setMaxListeners(0, signal);
+  if (engine !== 'qemu' && engine !== 'bochs')
+    throw new InputError(`the engine is "qemu" or "bochs", not ${quoted(String(engine))}`);
+  if (accel !== 'tcg' && accel !== 'kvm')
+    throw new InputError(`the accelerator is "tcg" or "kvm", not ${quoted(String(accel))}`);
+  if (engine === 'bochs' && accel === 'kvm')
+    throw new InputError('KVM accelerates QEMU only; leave out --accel or --engine bochs');
+  if (!(timeout > 0 && timeout <= 86_400))
+    throw new InputError(`the time-out is a number of seconds above 0 and up to 86400, not ${timeout}`);
+}

@@ -1,0 +1,185 @@
+// A user's kernel in QEMU.
+
+import type { Socket } from 'node:net';
+import { join } from 'node:path';
+import { type Fault, linearIp, type Registers } from '../../../gdt/capture.ts';
+import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../../gdt/formats/qemu-log.ts';
+import { namedPipe } from '../../../host/pipe.ts';
+import { Tail } from '../../../host/tail.ts';
+import type { Medium } from '../../../images/media.ts';
+import type { Firmware } from '../../../inputs/kernel.ts';
+import type { Guest, GuestEvent, GuestOptions } from '../machine.ts';
+import type { Serial } from '../serial.ts';
+import { guestArguments } from './arguments.ts';
+import { Gdb } from './gdb.ts';
+import { QemuMachine } from './monitor.ts';
+import { type Qemu, startQemu } from './process.ts';
+import { Runaway } from './runaway.ts';
+
+/** So many like exceptions in a row are no accident. */
+const LOOP = 24;
+/** The log and the monitor are separate streams, and the log may be this much behind. */
+const LOG_LAG_MS = 200;
+
+export class QemuGuest extends QemuMachine implements Guest {
+  private readonly gdb: Gdb;
+  private readonly breakpoints = new Set<bigint>();
+  private readonly log = new Tail(1 << 16, 'check_exception');
+  private readonly nesting = new Runaway();
+  private running = false;
+  private started = false;
+
+  static async start(
+    folder: string,
+    medium: Medium,
+    firmware: Firmware,
+    serial: Serial,
+    options: GuestOptions,
+  ): Promise<QemuGuest> {
+    const args = guestArguments(medium, firmware, join(folder, 'log'), options);
+    const pipe = await namedPipe(folder, 'log', options.signal);
+    // It runs in the user's folder, where the paths in the user's own arguments start.
+    const qemu = startQemu(folder, options, ['serial', 'gdb'], args, process.cwd());
+    return new QemuGuest(qemu, folder, serial, pipe, options.accel !== 'kvm');
+  }
+
+  private constructor(
+    private readonly qemu: Qemu,
+    folder: string,
+    private readonly serial: Serial,
+    private readonly pipe: Socket,
+    private readonly logs: boolean,
+  ) {
+    super(qemu.qmp, folder);
+    const { process } = qemu;
+    this.gdb = new Gdb(process.channel(5), process.changes);
+    pipe.on('data', (bytes: Buffer) => {
+      const text = bytes.toString('latin1');
+      this.log.add(text);
+      this.nesting.add(text);
+      process.changes.notify();
+    });
+    process.channel(4).on('data', (bytes: Buffer) => {
+      serial.add(bytes);
+      process.changes.notify();
+    });
+  }
+
+  /** Whether QEMU has ended itself over a mistake of the guest. */
+  get aborted(): boolean {
+    return this.qemu.process.ended && /^qemu: fatal: /m.test(this.qemu.process.output.text);
+  }
+
+  get runaway(): Fault | undefined {
+    return this.nesting.first;
+  }
+
+  async advance(ms: number): Promise<GuestEvent> {
+    const { changes } = this.qemu.process;
+    if (!this.running) await this.resume();
+    const event = await changes.until(
+      () =>
+        this.qmp.events.some((each) => each.event === 'STOP') ? 'stop' : this.serial.matched ? 'serial' : undefined,
+      ms,
+    );
+    if (event !== 'stop') return event ?? 'running';
+    this.running = false;
+    const shutdown = this.qmp.take('SHUTDOWN');
+    if (!shutdown) return 'breakpoint';
+    if (shutdown.data?.reason !== 'guest-reset') return 'power-off';
+    const triple =
+      !this.logs || (await changes.until(() => this.log.text.includes('Triple fault') || undefined, LOG_LAG_MS));
+    return triple ? 'triple-fault' : 'reset';
+  }
+
+  async pause(): Promise<GuestEvent | undefined> {
+    if (!this.running) return undefined;
+    await this.qmp.execute('stop');
+    if (this.qmp.events.some(({ event }) => event === 'SHUTDOWN')) return this.advance(LOG_LAG_MS);
+    this.running = false;
+    return undefined;
+  }
+
+  async setBreakpoint(address: bigint, on: boolean): Promise<void> {
+    await this.qemu.ready;
+    await this.gdb.setBreakpoint(address, on);
+    this.breakpoints[on ? 'add' : 'delete'](address);
+  }
+
+  async crash(): Promise<Fault> {
+    const { text } = this.log;
+    const aborted = this.aborted && parseAbort(`${text.split('qemu: fatal')[0]}\n${this.qemu.process.output.text}`);
+    if (aborted) return aborted;
+    const all = await this.registers();
+    const episodes = parseEpisodes(text);
+    // With several CPUs the log mixes their lines, and does not say whose they are.
+    const triple = episodes.findLastIndex(({ chain }) => chain.length > 1);
+    const fallback = (all.find(({ halted }) => !halted) ?? all[0]) as Registers;
+    const fault = faultAt(episodes, triple, 'triple-fault', fallback) ?? {
+      end: 'triple-fault',
+      cpu: 0,
+      chain: [],
+      registers: fallback,
+    };
+    return withCpu(fault, all);
+  }
+
+  isLooping(): boolean {
+    const episodes = parseEpisodes(this.log.text)
+      .slice(-LOOP - 1, -1)
+      .filter(({ chain }) => chain.length > 0);
+    const key = (episode: Episode): string => {
+      const state = stateOf(episode);
+      return `${episode.chain[0]?.vector} ${episode.chain[0]?.cr2} ${state?.ip} ${Object.values(state?.general ?? {})}`;
+    };
+    return episodes.length >= LOOP - 4 && episodes.every((episode) => key(episode) === key(episodes[0] as Episode));
+  }
+
+  async exceptions(): Promise<Fault[]> {
+    const [episodes, all] = [parseEpisodes(this.log.marked), await this.registers()];
+    return episodes.flatMap((episode, index) => {
+      const fault = episode.chain.length > 0 ? faultAt(episodes, index, 'handler') : undefined;
+      return fault ? withCpu(fault, all) : [];
+    });
+  }
+
+  close(): Promise<void> {
+    this.pipe.destroy();
+    return this.qemu.process.close();
+  }
+
+  /** A CPU that stands on a breakpoint has to step off it first. */
+  private async resume(): Promise<void> {
+    await this.qemu.ready;
+    const under =
+      this.breakpoints.size > 0
+        ? (await this.registers()).map(linearIp).filter((address) => this.breakpoints.has(address))
+        : [];
+    for (const address of new Set(this.started ? under : [])) {
+      await this.gdb.setBreakpoint(address, false);
+      await this.gdb.step();
+      await this.gdb.setBreakpoint(address, true);
+      await this.qmp.execute('query-status');
+    }
+    this.qmp.events = [];
+    this.started = true;
+    this.running = true;
+    await this.qmp.execute('cont');
+  }
+}
+
+/** The CPU that looks most like the one in the log. */
+function withCpu(fault: Fault, all: readonly Registers[]): Fault {
+  const { ip, general, gdtr, segments } = fault.registers;
+  const scores = all.map(
+    (now) =>
+      [
+        now.ip === ip,
+        now.general.rsp === general.rsp,
+        now.gdtr.base === gdtr.base,
+        now.segments.tr.base === segments.tr.base,
+        now.segments.gs.base === segments.gs.base,
+      ].filter(Boolean).length,
+  );
+  return { ...fault, cpu: scores.indexOf(Math.max(...scores)) };
+}

@@ -1,0 +1,79 @@
+// Starting QEMU with no network and no port: every connection is a socket that it inherits.
+
+import { accessSync, constants } from 'node:fs';
+import { EnvironmentError } from '../../../gdt/errors.ts';
+import { EmulatorProcess } from '../../../host/emulator-process.ts';
+import { required } from '../../../host/programs.ts';
+import type { MachineOptions } from '../machine.ts';
+import { Qmp } from './qmp.ts';
+
+export interface Qemu {
+  readonly process: EmulatorProcess;
+  readonly qmp: Qmp;
+  /** Resolves when the monitor takes commands. */
+  readonly ready: Promise<unknown>;
+}
+
+/** A slow machine may need a while to start QEMU, whatever time-out the guest has. */
+export const MONITOR_SECONDS = 10;
+
+/** QEMU then pauses the guest as if at a breakpoint, and says why only on standard error. */
+const KVM_GAVE_UP = {
+  pattern: /^KVM(:| internal error)/m,
+  cause: 'KVM could not run this guest. Leave out --accel kvm, or use --engine bochs',
+};
+
+/** Throws unless QEMU can run this way. Call it before any file is made for QEMU. */
+export function requireQemu({ accel }: MachineOptions): string {
+  const file = required('qemu');
+  if (accel === 'kvm' && !hasKvm())
+    throw new EnvironmentError(
+      'KVM is not available: /dev/kvm is absent, or this user may not open it. Leave out --accel kvm, or use --engine bochs',
+    );
+  return file;
+}
+
+export function hasKvm(): boolean {
+  try {
+    accessSync('/dev/kvm', constants.R_OK | constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Starts paused. Each name in `channels` becomes a chardev, on descriptor 4 and up. */
+export function startQemu(
+  folder: string,
+  options: MachineOptions,
+  channels: readonly string[],
+  args: readonly string[],
+  cwd = folder,
+): Qemu {
+  const chardevs = ['monitor', ...channels].flatMap((id, index) => ['-chardev', `socket,id=${id},fd=${3 + index}`]);
+  const common = [
+    '-nodefaults',
+    '-no-user-config',
+    '-nic',
+    'none',
+    '-display',
+    'none',
+    '-accel',
+    options.accel ?? 'tcg',
+    '-S',
+  ];
+  const process = new EmulatorProcess({
+    name: 'QEMU',
+    file: requireQemu(options),
+    args: [...common, ...chardevs, '-mon', 'monitor,mode=control', ...args],
+    folder,
+    cwd,
+    channels: 1 + channels.length,
+    fatal: options.accel === 'kvm' ? KVM_GAVE_UP : undefined,
+  });
+  const seconds = Math.max(3, Math.min(options.timeout ?? MONITOR_SECONDS, MONITOR_SECONDS));
+  const qmp = new Qmp(process.channel(3), process.changes, (cause) => process.error(cause), seconds);
+  const ready = qmp.execute('qmp_capabilities');
+  ready.catch(() => {});
+  return { process, qmp, ready };
+}

@@ -1,0 +1,100 @@
+// What `boot`, `check` and `explain` return.
+
+import { type Capture, type CpuMode, linearIp, type SegmentCache } from '../../gdt/capture.ts';
+import type { CpuWrite } from '../../gdt/diff.ts';
+import type { TableRegister } from '../../gdt/gdtr.ts';
+import { checkRuleIds, judge } from '../../gdt/rules/judge.ts';
+import type { Finding } from '../../gdt/rules/rule.ts';
+import type { SelectorRegister } from '../../gdt/selector.ts';
+import type { Engine } from '../engines/machine.ts';
+
+export interface JudgeOptions {
+  /** Warnings fail too. */
+  readonly strict?: boolean;
+  /** Ids of rules to turn off. */
+  readonly ignore?: readonly string[];
+}
+
+export interface CpuState {
+  readonly mode: CpuMode;
+  readonly cpl: number;
+  readonly gdtr: TableRegister;
+  /** Read back from guest memory. */
+  readonly table: readonly bigint[];
+  readonly segments: Readonly<Record<SelectorRegister, SegmentCache>>;
+}
+
+export interface FaultSummary {
+  /** Of the first exception. Null if the engine keeps no log of it. */
+  readonly vector: number | null;
+  readonly errorCode: number | null;
+  readonly address: bigint | null;
+  readonly symbol: string | null;
+  /** The stub's step. */
+  readonly step: string | null;
+}
+
+export interface Step {
+  readonly name: string;
+  readonly status: 'proved' | 'scaffold' | 'skipped' | 'failed' | 'not reached';
+  readonly selector?: number;
+}
+
+export interface ProbeCount {
+  readonly group: string;
+  /** Seen on the engine, as the model says. */
+  readonly engine: number;
+  /** From the model alone: the engine does not check it, or the probe could not run. */
+  readonly model: number;
+}
+
+export interface Result {
+  readonly command: 'boot' | 'check' | 'explain';
+  readonly input: string;
+  readonly ok: boolean;
+  readonly findings: readonly Finding[];
+  readonly cpus: readonly CpuState[];
+  readonly fault: FaultSummary | null;
+  readonly engine?: Engine | 'kvm';
+  readonly steps?: readonly Step[];
+  /** The accessed and busy bits that the CPU set. */
+  readonly cpuWrites?: readonly CpuWrite[];
+  readonly probes?: readonly ProbeCount[];
+  /** The end of the kernel's serial output. */
+  readonly serial?: string;
+  /** The snapshot file, if `update` wrote it. */
+  readonly snapshotWritten?: string;
+  /** @internal Everything that was seen. Its shape may change in any release. */
+  readonly capture: Capture;
+}
+
+export function checkJudgeOptions({ ignore = [] }: JudgeOptions): void {
+  checkRuleIds(ignore);
+}
+
+export function resultOf(
+  command: Result['command'],
+  input: string,
+  capture: Capture,
+  { strict, ignore }: JudgeOptions,
+): Result {
+  const findings = judge(capture, ignore);
+  const ok = !findings.some(({ severity }) => severity === 'error' || (strict && severity === 'warning'));
+  const cpus = capture.cpus.map(({ registers: { mode, cpl, gdtr, segments }, table = [] }) => ({
+    mode,
+    cpl,
+    gdtr,
+    table,
+    segments,
+  }));
+  const { fault } = capture;
+  const first = fault?.chain[0];
+  const summary = fault && {
+    vector: first?.vector ?? null,
+    errorCode: first?.errorCode ?? null,
+    address: fault.stateUnknown ? null : linearIp(fault.registers),
+    symbol: fault.symbol ?? null,
+    step: fault.step ?? null,
+  };
+  return { command, input, ok, findings, cpus, fault: summary ?? null, capture };
+}

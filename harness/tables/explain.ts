@@ -1,0 +1,79 @@
+// Judges a table or a saved QEMU log, with no emulator.
+
+import { linearIp } from '../../gdt/capture.ts';
+import { decode, isCode, isWritable } from '../../gdt/descriptor.ts';
+import { InputError, inFile } from '../../gdt/errors.ts';
+import { decodeText } from '../../gdt/formats/encoding.ts';
+import { looksLikeLog, parseLog } from '../../gdt/formats/qemu-log.ts';
+import { fromQuads } from '../../gdt/table.ts';
+import { type ByteSource, fileSource } from '../../host/byte-source.ts';
+import { openElf } from '../../inputs/elf.ts';
+import { type SubjectOptions, subjectOf, type TableInput } from '../../inputs/subject.ts';
+import { symbolAt } from '../../inputs/symbols.ts';
+import { tableFrom } from '../../inputs/table-file.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../report/result.ts';
+
+export const MOST_LOG = 64 << 20;
+
+export interface ExplainOptions extends SubjectOptions, JudgeOptions {
+  /** An ELF file that names the addresses in a log. */
+  readonly symbols?: string;
+}
+
+export async function explain(input: TableInput, options: ExplainOptions = {}): Promise<Result> {
+  checkJudgeOptions(options);
+  if (typeof input !== 'string') return explainTable(input, options);
+  const source = fileSource(input, MOST_LOG);
+  const named = { name: input, ...options };
+  const isLog = options.inputFormat
+    ? options.inputFormat === 'log'
+    : looksLikeLog(decodeText(source.read(0, 1 << 18)) ?? '');
+  return isLog ? explainLog(source, named) : explainTable(await tableFrom(source, input, options), named);
+}
+
+/** One descriptor, of one quadword or two. What a whole table must have besides is not asked of it. */
+export function explainDescriptor(quads: readonly bigint[], options: ExplainOptions): Result {
+  checkJudgeOptions(options);
+  const [quad = 0n, upper] = quads;
+  const mode = options.mode ?? (upper === undefined ? fromQuads([0n, quad]).mode : 'long');
+  const d = decode(quad, mode, upper);
+  const table = fromQuads(d.wide ? [0n, quad, upper ?? 0n] : [0n, quad], { mode });
+  // Data and a TSS may be right or wrong, depending on a mode and a use that are not known.
+  const isKernelCode = isCode(d) && d.dpl === 0 && (mode === 'protected' || d.l === 1);
+  const roles = isKernelCode ? { code: 0x08 } : options.mode && isWritable(d) && d.dpl === 0 ? { data: 0x08 } : {};
+  const ignore = [
+    ...(options.ignore ?? []),
+    'kernel-segment-missing',
+    'user-stack-missing',
+    'tss-not-loaded',
+    'gate-target',
+  ];
+  return resultOf(
+    'explain',
+    options.name ?? 'descriptor',
+    { cpus: [], generated: { table, roles } },
+    { ...options, ignore },
+  );
+}
+
+async function explainTable(input: TableInput, options: ExplainOptions): Promise<Result> {
+  const { name, table, roles } = await subjectOf(input, options);
+  return resultOf('explain', name, { cpus: [], generated: { table, roles } }, options);
+}
+
+function explainLog(source: ByteSource, options: ExplainOptions & { name: string }): Result {
+  const { name, symbols } = options;
+  const labels = symbols === undefined ? [] : openElf(symbols).labels;
+  try {
+    if (source.size > MOST_LOG)
+      throw new InputError(
+        `the log is larger than ${MOST_LOG >> 20} MiB; with -no-reboot, QEMU stops at the first triple fault, and \`tail -n 2000\` keeps all that matters`,
+      );
+    const capture = parseLog(decodeText(source.read(0, source.size)) ?? '');
+    const { fault } = capture;
+    const symbol = fault && !fault.stateUnknown ? symbolAt(labels, linearIp(fault.registers)) : undefined;
+    return resultOf('explain', name, { ...capture, fault: fault && { ...fault, symbol } }, options);
+  } catch (error) {
+    throw inFile(name, error);
+  }
+}

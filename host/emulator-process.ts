@@ -1,0 +1,83 @@
+// An emulator's process and its scratch folder. It knows no protocol.
+
+import type { Duplex } from 'node:stream';
+import type { ResultPromise } from 'execa';
+import type { EnvironmentError } from '../gdt/errors.ts';
+import { hold, kill, removeFolder, spawn } from './lifetime.ts';
+import { Tail } from './tail.ts';
+import { commandLine, failure } from './tools.ts';
+import { Changes } from './waiting.ts';
+
+export interface Launch {
+  readonly name: string;
+  readonly file: string;
+  readonly args: readonly string[];
+  /** Its working folder, which is removed with it. */
+  readonly folder: string;
+  /** Where it runs, if not in that folder. */
+  readonly cwd?: string;
+  /** How many sockets it inherits, from descriptor 3 up. */
+  readonly channels?: number;
+  readonly env?: Readonly<Record<string, string>>;
+  /** Output which means that it cannot go on, though it stays alive. */
+  readonly fatal?: { readonly pattern: RegExp; readonly cause: string };
+}
+
+export class EmulatorProcess {
+  /** Standard output and standard error. */
+  readonly output = new Tail(1 << 16);
+  /** Notified on output, and failed once the process has ended. */
+  readonly changes = new Changes();
+  ended = false;
+  private readonly child: ResultPromise;
+  private readonly exited: Promise<void>;
+
+  constructor(private readonly launch: Launch) {
+    const { name, file, args, folder, cwd = folder, channels = 0, env, fatal } = launch;
+    const stdio = ['pipe', 'pipe', 'pipe', ...new Array<'pipe'>(channels).fill('pipe')] as const;
+    this.child = spawn(file, args, { cwd, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
+    for (const stream of this.child.stdio) stream?.on('error', () => {});
+    for (const stream of [this.child.stdout, this.child.stderr]) {
+      stream?.on('data', (bytes: Buffer) => {
+        this.output.add(bytes.toString('latin1'));
+        if (fatal?.pattern.test(this.output.text)) this.changes.fail(this.error(fatal.cause));
+        this.changes.notify();
+      });
+    }
+    this.exited = this.child.then(({ signal, exitCode, originalMessage }) => {
+      this.ended = true;
+      const how = signal
+        ? `was ended by ${signal}`
+        : exitCode === undefined
+          ? `could not start: ${originalMessage}`
+          : `exited with status ${exitCode}`;
+      this.changes.fail(this.error(`${name} ${how}`));
+    });
+  }
+
+  /** The socket behind one of its file descriptors. */
+  channel(descriptor: number): Duplex {
+    return (this.child.stdio as unknown as Duplex[])[descriptor] as Duplex;
+  }
+
+  error(cause: string): EnvironmentError {
+    return failure(cause, commandLine(this.launch.file, this.launch.args), this.output.text);
+  }
+
+  interrupt(): void {
+    this.child.kill('SIGINT');
+  }
+
+  /** An idle emulator must not keep Node from exiting. */
+  hold(held: boolean): void {
+    hold(this.child, held);
+  }
+
+  async close(): Promise<void> {
+    this.hold(true);
+    kill(this.child);
+    await this.exited;
+    for (const stream of this.child.stdio) stream?.destroy();
+    removeFolder(this.launch.folder);
+  }
+}

@@ -1,0 +1,167 @@
+// Recognises a user's kernel by its contents.
+
+import { InputError, inFile } from '../gdt/errors.ts';
+import { ROM_START } from '../gdt/memory/owner.ts';
+import { readNumber } from '../gdt/numbers.ts';
+import { type ByteSource, fileSource } from '../host/byte-source.ts';
+import { Elf, isElf, openElf } from './elf.ts';
+
+export type KernelKind = 'multiboot' | 'multiboot2' | 'linux' | 'pvh' | 'cd' | 'disk' | 'uefi' | 'rom';
+export type Firmware = 'bios' | 'uefi';
+
+/** An address, and the bytes that must be there: a loader may run code of its own at the same address first. */
+export interface Landmark {
+  readonly address: bigint;
+  readonly bytes: Uint8Array;
+}
+
+export interface Kernel {
+  readonly path: string;
+  readonly size: number;
+  readonly kind: KernelKind;
+  readonly firmware: Firmware;
+  /** Whether QEMU's own loader takes it. */
+  readonly direct: boolean;
+  readonly elf?: Elf;
+  /** Where the kernel starts, if that is known. */
+  readonly entries: readonly Landmark[];
+}
+
+export const LANDMARK_BYTES = 8;
+const SECTOR = 2048;
+/** What firmware starts with at the reset vector: a jump, NOP, CLI, WBINVD or a prefix. */
+const RESET_OPCODES = [0xe9, 0xea, 0xeb, 0x90, 0xfa, 0x0f, 0x66, 0x2e];
+
+export function recognise(path: string, symbols?: string, firmware?: Firmware): Kernel {
+  const source = fileSource(path);
+  const named = symbols === undefined ? undefined : openElf(symbols);
+  try {
+    const own = isElf(source) ? new Elf(source) : undefined;
+    const found = identify(source, own, firmware);
+    const image = found.kind === 'cd' || found.kind === 'disk';
+    const chosen = found.kind === 'uefi' ? 'uefi' : (firmware ?? found.firmware ?? 'bios');
+    if (chosen === 'uefi' && !image && found.kind !== 'uefi')
+      throw new InputError(`it is a ${found.kind} kernel, and UEFI firmware boots only an application, a CD or a disk`);
+    // A position-independent kernel runs wherever its loader puts it.
+    const entries = found.entries ?? (image && named?.kind === 'executable' ? elfEntries(named) : []);
+    return {
+      path,
+      size: source.size,
+      kind: found.kind,
+      firmware: chosen,
+      direct: found.direct ?? false,
+      elf: named ?? own,
+      entries,
+    };
+  } catch (error) {
+    throw inFile(path, error);
+  }
+}
+
+type Identity = Pick<Kernel, 'kind'> & Partial<Pick<Kernel, 'direct' | 'entries' | 'firmware'>>;
+
+function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware): Identity {
+  const head = source.read(0, 0x8000);
+  const text = (offset: number, length: number): string => source.read(offset, length).toString('latin1');
+  const signed = text(510, 2) === '\x55\xaa';
+  const application = text(0, 2) === 'MZ' && text(Number(readNumber(head, 0x3c, 4)), 4) === 'PE\0\0';
+  if (!elf) {
+    if (signed && text(0x202, 4) === 'HdrS' && !(application && firmware === 'uefi'))
+      return { kind: 'linux', direct: true };
+    if (application) return uefiApplication(source.read(Number(readNumber(head, 0x3c, 4)), 0x60));
+    if (text(0x8001, 5) === 'CD001') return { kind: 'cd', firmware: cdFirmware(source) };
+    if (signed) return { kind: 'disk', firmware: diskFirmware(head) };
+  }
+  const multiboot = multibootOf(source, head, elf);
+  if (multiboot) return multiboot;
+  const pvh = elf?.note('Xen', 18);
+  if (elf && pvh) return { kind: 'pvh', direct: true, entries: physicalEntry(elf, readNumber(pvh, 0, 4)) };
+  if (elf) {
+    throw new InputError(
+      'it is an ELF file with no valid Multiboot header (in its first 8 KiB, or 32 KiB for version 2) and no PVH note. Check the disk or CD image that boots it, and name this file with --symbols',
+    );
+  }
+  if (
+    source.size > 0 &&
+    source.size % 0x1_0000 === 0 &&
+    source.size <= 16 << 20 &&
+    RESET_OPCODES.includes(source.read(source.size - 16, 1)[0] ?? 0)
+  )
+    return { kind: 'rom' };
+  if (text(0, 4) === 'QFI\xfb')
+    throw new InputError('it is a qcow2 image; make a raw one with `qemu-img convert -O raw`');
+  throw new InputError(
+    'it is not a kernel that gdtlab knows: Multiboot 1 or 2, Linux, PVH, a UEFI application, a CD image, a BIOS ROM, or a disk with 0x55 0xaa at byte 510. For a table file, use `gdtlab boot`',
+  );
+}
+
+function uefiApplication(header: Buffer): Identity {
+  if (readNumber(header, 4, 2) !== 0x8664n || readNumber(header, 0x5c, 2) !== 10n)
+    throw new InputError('it is a PE file, but not an x86-64 UEFI application');
+  return { kind: 'uefi' };
+}
+
+/** The platform of El Torito's default entry. */
+function cdFirmware(source: ByteSource): Firmware {
+  const catalog = Number(readNumber(source.read(17 * SECTOR + 0x47, 4), 0, 4));
+  return source.read(catalog * SECTOR + 1, 1)[0] === 0xef ? 'uefi' : 'bios';
+}
+
+/** A disk with no boot code needs UEFI if it has a GPT or an EFI system partition. */
+function diskFirmware(head: Buffer): Firmware {
+  const types = [0, 1, 2, 3].map((index) => head[0x1be + index * 16 + 4]);
+  return !head.subarray(0, 0x100).some(Boolean) && (types.includes(0xee) || types.includes(0xef)) ? 'uefi' : 'bios';
+}
+
+function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | undefined {
+  const dword = (offset: number): number => Number(readNumber(head, offset, 4));
+  const find = (magic: number, words: number, step: number, end: number): number | undefined => {
+    for (let at = 0; at + words * 4 <= Math.min(end, head.length); at += step) {
+      if (
+        dword(at) === magic &&
+        [0, 1, 2, 3].slice(0, words).reduce((sum, index) => sum + dword(at + index * 4), 0) % 2 ** 32 === 0
+      )
+        return at;
+    }
+    return undefined;
+  };
+  const flat = (header: number, headerAddress: number, entry: number): Landmark[] => [
+    { address: BigInt(entry), bytes: source.read(Math.max(0, header + entry - headerAddress), LANDMARK_BYTES) },
+  ];
+  const [one, two] = [find(0x1bad_b002, 3, 4, 0x2000), find(0xe852_50d6, 4, 8, 0x8000)];
+  // Firmware such as U-Boot has a header too, with the ROM's own address in it.
+  if (one !== undefined && dword(one + 4) & 0x1_0000 && dword(one + 12) < ROM_START)
+    return { kind: 'multiboot', direct: true, entries: flat(one, dword(one + 12), dword(one + 28)) };
+  // QEMU's loader refuses a 64-bit ELF file, and sets no video mode.
+  const direct = one !== undefined && elf?.bits === 32 && !(dword(one + 4) & 4);
+  if (elf && one !== undefined && (direct || two === undefined))
+    return { kind: 'multiboot', direct, entries: elfEntries(elf) };
+  if (two === undefined) return undefined;
+  const tags = new Map<number, number>();
+  for (let at = two + 16; at < two + dword(two + 8) && dword(at + 4) >= 8; at += Math.ceil(dword(at + 4) / 8) * 8)
+    tags.set(dword(at) & 0xffff, dword(at + 8));
+  const [headerAddress, entry, relocatable] = [tags.get(2), tags.get(3), tags.has(10)];
+  if (relocatable) return { kind: 'multiboot2', entries: [] };
+  if (entry !== undefined && headerAddress !== undefined)
+    return { kind: 'multiboot2', entries: flat(two, headerAddress, entry) };
+  return (
+    elf && { kind: 'multiboot2', entries: entry === undefined ? elfEntries(elf) : physicalEntry(elf, BigInt(entry)) }
+  );
+}
+
+/** A higher-half kernel may be entered at either of its addresses. */
+function elfEntries(elf: Elf): Landmark[] {
+  const load = elf.loads.find(({ virtual, size }) => elf.entry >= virtual && elf.entry < virtual + BigInt(size));
+  if (!load) return physicalEntry(elf, elf.entry);
+  return [...new Set([elf.entry, elf.entry - load.virtual + load.physical])].map((address) => ({
+    address,
+    bytes: elf.contents(elf.entry, LANDMARK_BYTES),
+  }));
+}
+
+function physicalEntry(elf: Elf, address: bigint): Landmark[] {
+  const load = elf.loads.find(({ physical, size }) => address >= physical && address < physical + BigInt(size));
+  return [
+    { address, bytes: load ? elf.contents(address - load.physical + load.virtual, LANDMARK_BYTES) : new Uint8Array() },
+  ];
+}

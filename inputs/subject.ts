@@ -1,0 +1,45 @@
+// A table as the library's functions take it, made ready to judge or to boot.
+
+import type { Cpu } from '../gdt/cpu/state.ts';
+import { descriptorTable, entriesOf } from '../gdt/entries.ts';
+import { InputError, inFile } from '../gdt/errors.ts';
+import { type Roles, resolveRoles } from '../gdt/roles.ts';
+import { modelOf } from '../gdt/rules/view.ts';
+import { configure, fromQuads, type Table } from '../gdt/table.ts';
+import { type ReadOptions, readTable } from './table-file.ts';
+
+/** A table, its quadwords, or the path of a table file. */
+export type TableInput = Table | readonly bigint[] | string;
+
+export interface SubjectOptions extends ReadOptions {
+  /** What reports call it. By default the path. */
+  readonly name?: string;
+}
+
+export interface Subject {
+  readonly name: string;
+  readonly table: Table;
+  readonly roles: Roles;
+  readonly cpu: Cpu;
+}
+
+export async function tableOf(input: TableInput, options: ReadOptions): Promise<Table> {
+  return typeof input === 'string' ? readTable(input, options) : tableInMemory(input, options);
+}
+
+export function tableInMemory(input: Exclude<TableInput, string>, options: ReadOptions): Table {
+  if (Array.isArray(input)) return fromQuads(input, options);
+  if (!(input as Table | undefined)?.quads) throw new InputError('expected a table, an array of quadwords or a path');
+  return configure(input as Table, options);
+}
+
+export async function subjectOf(input: TableInput, options: SubjectOptions): Promise<Subject> {
+  const table = await tableOf(input, options);
+  const name = options.name ?? (typeof input === 'string' ? input : 'table');
+  try {
+    const roles = resolveRoles(table, entriesOf(descriptorTable(table.quads, table.mode)));
+    return { name, table, roles, cpu: modelOf(table, roles) };
+  } catch (error) {
+    throw typeof input === 'string' ? inFile(name, error) : error;
+  }
+}
