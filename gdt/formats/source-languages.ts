@@ -1,6 +1,16 @@
 // How each language spells a table, its LGDT operand, and the step that fills in a base at run time.
 
-import type { Listing } from './source.ts';
+import type { Mode } from '../descriptor.ts';
+
+/** What every language prints. */
+export interface Listing {
+  readonly mode: Mode;
+  readonly constants: readonly { readonly name: string; readonly value: string }[];
+  readonly rows: readonly { readonly quad: string; readonly comment: string }[];
+  readonly limit: string;
+  /** Whether there is a TSS or an LDT, whose base only the linker knows. */
+  readonly needsBase: boolean;
+}
 
 const each = <Item>(items: readonly Item[], line: (item: Item) => string): string => items.map(line).join('\n');
 const when = (condition: boolean, text: string): string => (condition ? text : '');

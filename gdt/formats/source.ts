@@ -1,26 +1,15 @@
 // A table as commented source code, to drop into a kernel.
 
 import { details, kindName } from '../describe.ts';
-import type { Mode } from '../descriptor.ts';
 import { descriptorTable, entriesOf } from '../entries.ts';
 import { InputError, quoted } from '../errors.ts';
 import { hex, quadHex } from '../numbers.ts';
 import { resolveRoles, roleTitles } from '../roles.ts';
 import { selectorHex } from '../selector.ts';
 import { roleNames, type Table } from '../table.ts';
-import { languages } from './source-languages.ts';
+import { type Listing, languages } from './source-languages.ts';
 
 export type Language = keyof typeof languages;
-
-/** What every language prints. */
-export interface Listing {
-  readonly mode: Mode;
-  readonly constants: readonly { readonly name: string; readonly value: string }[];
-  readonly rows: readonly { readonly quad: string; readonly comment: string }[];
-  readonly limit: string;
-  /** Whether there is a TSS or an LDT, whose base only the linker knows. */
-  readonly needsBase: boolean;
-}
 
 export function tableSource(table: Table, language: Language): string {
   if (table.trailing.length > 0)

@@ -5,8 +5,7 @@ import { type Cpu, GP, PF, type Refusal, SS, TS } from '../cpu/state.ts';
 import { isNull } from '../selector.ts';
 import { gatesOf, hasNoIdt } from './idt.ts';
 import { entrySubject, type Subject } from './rule.ts';
-import type { Use } from './uses.ts';
-import type { Scene, View } from './view.ts';
+import type { Scene, Use, View } from './scene.ts';
 
 /** The fault, if this scene's CPU raised it. */
 export function faultOf({ capture, live }: Scene): Fault | undefined {

@@ -8,7 +8,7 @@ import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
 import { blamedSelector, faultOf } from './crash-cause.ts';
 import { hasNoIdt } from './idt.ts';
 import type { Draft, Rule } from './rule.ts';
-import type { View } from './view.ts';
+import type { View } from './scene.ts';
 
 /** "ltr 0x28 raised #GP(0x28)", with what its delivery raised where that matters. */
 export function eventText({ chain, instruction, interrupt, registers, end, stateUnknown }: Fault): string {

@@ -2,8 +2,7 @@ import { capitalised } from '../describe.ts';
 import type { Entry } from '../entries.ts';
 import { entryName } from '../selector.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
-import type { Use } from './uses.ts';
-import type { View } from './view.ts';
+import type { Use, View } from './scene.ts';
 
 interface Verdict extends Omit<Draft, 'subjects' | 'selector' | 'message'> {
   /** Follows "Entry 3". */

@@ -11,7 +11,7 @@ import { isLocal, isNull, segmentRegisters, selectorHex } from '../selector.ts';
 import { isTextbook, looksMeant, unscramble } from '../slips.ts';
 import { type Misdirection, tableBytes } from '../table.ts';
 import type { Draft, Rule } from './rule.ts';
-import { accessAt, type View } from './view.ts';
+import { accessAt, type View } from './scene.ts';
 
 const lost = (message: string, fix: string): Draft[] => [
   { severity: 'error', subjects: ['table'], selector: null, message, fix },

@@ -1,6 +1,6 @@
 import type { Registers } from '../capture.ts';
 import { decode, type Gate, isGate } from '../descriptor.ts';
-import type { Scene } from './view.ts';
+import type { Scene } from './scene.ts';
 
 export interface IdtGate {
   readonly vector: number;

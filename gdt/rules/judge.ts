@@ -8,7 +8,8 @@ import { crashRules, eventText } from './crash-rules.ts';
 import { rules, stateRules } from './index.ts';
 import type { Draft, Finding, Rule, Severity, Subject } from './rule.ts';
 import { runRules } from './run-rules.ts';
-import { type View, viewsOf } from './view.ts';
+import type { View } from './scene.ts';
+import { viewsOf } from './view.ts';
 
 interface Raised extends Draft {
   readonly rule: string;

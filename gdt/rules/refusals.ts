@@ -10,8 +10,7 @@ import { BUSY_BIT, type Field, withFields } from '../layout.ts';
 import { hex, quadHex } from '../numbers.ts';
 import { entryName, indexOf, isLocal, isNull, rplOf, selectorHex, withRpl } from '../selector.ts';
 import { type Draft, entrySubject, type Subject } from './rule.ts';
-import type { Use } from './uses.ts';
-import type { View } from './view.ts';
+import type { Use, View } from './scene.ts';
 
 interface Context {
   readonly view: View;

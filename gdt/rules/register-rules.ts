@@ -22,8 +22,8 @@ import { looksMeant } from '../slips.ts';
 import { gatesOf } from './idt.ts';
 import { suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule, type Severity } from './rule.ts';
+import type { View } from './scene.ts';
 import { hasUserCode, loadedByFastCall } from './uses.ts';
-import type { View } from './view.ts';
 
 interface Stale {
   readonly register: SelectorRegister;

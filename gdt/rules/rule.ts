@@ -1,6 +1,6 @@
 import type { Field } from '../layout.ts';
 import { indexOf, isLocal } from '../selector.ts';
-import type { View } from './view.ts';
+import type { View } from './scene.ts';
 
 export type Severity = 'error' | 'warning' | 'note';
 

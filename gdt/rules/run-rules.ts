@@ -4,7 +4,7 @@ import { operationText, outcomeText } from '../cpu/operation.ts';
 import { type Difference, differenceText } from '../diff.ts';
 import { hex } from '../numbers.ts';
 import type { Draft, Rule } from './rule.ts';
-import type { View } from './view.ts';
+import type { View } from './scene.ts';
 
 const MOST_LINES = 40;
 

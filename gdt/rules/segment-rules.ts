@@ -19,8 +19,8 @@ import { looksMeant, unscramble } from '../slips.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
 import { change } from './refusals.ts';
 import type { Rule } from './rule.ts';
-import { hasUserCode, type Use } from './uses.ts';
-import type { View } from './view.ts';
+import type { Use, View } from './scene.ts';
+import { hasUserCode } from './uses.ts';
 
 const FLAT = { limit: 0xf_ffff, g: 1 };
 

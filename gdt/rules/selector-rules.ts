@@ -8,8 +8,7 @@ import { selectorHex } from '../selector.ts';
 import { hasNarrowGates } from './idt.ts';
 import { refusalDraft, suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
-import type { Use } from './uses.ts';
-import type { View } from './view.ts';
+import type { Use, View } from './scene.ts';
 
 const OWN_RULE: readonly Use['origin'][] = ['gate', 'star', 'sysenter', 'sysexit'];
 

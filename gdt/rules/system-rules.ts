@@ -10,7 +10,7 @@ import { IO_BITMAP_BYTES, tssSize } from '../tss.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
 import { change, refusalDraft } from './refusals.ts';
 import type { Rule } from './rule.ts';
-import { accessAt } from './view.ts';
+import { accessAt } from './scene.ts';
 
 export const systemRules: readonly Rule[] = [
   entryRule(

@@ -7,8 +7,8 @@ import { selectorHex } from '../selector.ts';
 import { isTextbook } from '../slips.ts';
 import { change, suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
+import type { View } from './scene.ts';
 import { isUserCode } from './uses.ts';
-import type { View } from './view.ts';
 
 function nullEntry({ cpu, partial, uses, roles, live }: View): Draft[] {
   const quad = cpu.gdt.quads[0] ?? 0n;

@@ -9,8 +9,8 @@ import { faultOf, suspects } from './crash-cause.ts';
 import { gatesOf, type IdtGate } from './idt.ts';
 import { suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
+import { accessAt, type View } from './scene.ts';
 import { ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
-import { accessAt, type View } from './view.ts';
 
 /** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
 const ENCRYPTED_ONLY = [28, 29, 30];

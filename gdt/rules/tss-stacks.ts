@@ -6,8 +6,8 @@ import { selectorHex } from '../selector.ts';
 import { stackField, tssField } from '../tss.ts';
 import { gatesOf } from './idt.ts';
 import { refusalDraft } from './refusals.ts';
+import { accessAt, type View } from './scene.ts';
 import { hasUserCode } from './uses.ts';
-import { accessAt, type View } from './view.ts';
 
 /** How sure it is that ring 3 runs: it does now, the kernel has opened a way back from it, or there is only its code. */
 export function ringThree(view: View): 'running' | 'prepared' | 'possible' | undefined {

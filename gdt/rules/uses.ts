@@ -2,7 +2,7 @@ import { holdsDescriptor } from '../caches.ts';
 import { EFER, FLAGS, type Registers } from '../capture.ts';
 import { entrySelectors, syscallBase, sysexitSelectors, sysretBase, sysretSelectors } from '../cpu/fast-calls.ts';
 import { checkStack, loadData, loadLdt, loadTaskRegister } from '../cpu/load.ts';
-import { type Cpu, lookUp, type Outcome, type Refusal } from '../cpu/state.ts';
+import { type Cpu, lookUp, type Outcome } from '../cpu/state.ts';
 import { enterGate, farReturn, farTransfer, switchTask } from '../cpu/transfer.ts';
 import { type Descriptor, isCode } from '../descriptor.ts';
 import type { Entry } from '../entries.ts';
@@ -12,20 +12,7 @@ import { isNull, rplOf, type SelectorRegister, segmentRegisters } from '../selec
 import { tssField } from '../tss.ts';
 import { crashUse } from './crash-cause.ts';
 import { gatesOf } from './idt.ts';
-import type { Scene } from './view.ts';
-
-/** Something that relies on a selector, and what the model says of its next ordinary load. */
-export interface Use {
-  /** "kernel code", "the selector in IDT gate 14". */
-  readonly who: string;
-  readonly origin: 'role' | 'register' | 'gate' | 'star' | 'sysenter' | 'sysexit' | 'tss' | 'crash';
-  readonly as: 'code' | 'stack' | 'data' | 'tss' | 'ldt';
-  readonly selector: number;
-  /** The ring that it is meant for. */
-  readonly ring: number;
-  readonly register?: SelectorRegister;
-  readonly refusal?: Refusal;
-}
+import type { Scene, Use } from './scene.ts';
 
 export function usesOf(scene: Scene): Use[] {
   const crash = crashUse(scene);

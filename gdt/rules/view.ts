@@ -1,36 +1,14 @@
 import { holdsDescriptor } from '../caches.ts';
-import { type Capture, type CpuCapture, CR4, cacheQuad, type PageAccess, pageOf, tableMode } from '../capture.ts';
+import { type Capture, type CpuCapture, CR4, cacheQuad, tableMode } from '../capture.ts';
 import type { Cpu, TaskRegister } from '../cpu/state.ts';
 import { bitsOf, byteLimit, isGate, type Mode } from '../descriptor.ts';
-import { type DescriptorTable, descriptorTable, type Entry, entriesOf } from '../entries.ts';
+import { type DescriptorTable, descriptorTable, entriesOf } from '../entries.ts';
 import { toQuads } from '../numbers.ts';
 import type { Roles } from '../roles.ts';
 import { indexOf, isLocal, isNull, selectorRegisters } from '../selector.ts';
 import type { Table } from '../table.ts';
-import { type Use, usesOf } from './uses.ts';
-
-/** One table, and all that is known about the CPU that holds it. */
-export interface Scene {
-  readonly capture: Capture;
-  readonly mode: Mode;
-  /** The model's CPU, in ring 0. */
-  readonly cpu: Cpu;
-  readonly base?: bigint;
-  /** Every entry that is not empty, of the GDT and then of the LDT. */
-  readonly entries: readonly Entry[];
-  /** A generated table's roles. A running kernel shows its roles in its registers. */
-  readonly roles: Roles;
-  /** Present for a kernel or a log. */
-  readonly live?: CpuCapture;
-  /** Only the entries that registers hold are known, as in a log. */
-  readonly partial: boolean;
-}
-
-export interface View extends Scene {
-  readonly uses: readonly Use[];
-  /** Whether the limit takes in memory that holds no descriptors, as Xen's does. Unused entries then mean nothing. */
-  readonly coversOtherData: boolean;
-}
+import type { Scene, View } from './scene.ts';
+import { usesOf } from './uses.ts';
 
 /** Nobody writes so many entries of a reserved type, and any page of other data has them. */
 const JUNK_ENTRIES = 16;
@@ -74,11 +52,6 @@ export function modelOf(table: Table, roles: Roles): Cpu {
         ? { selector: roles.tss, limit: byteLimit(tss), bits: bitsOf(tss), bytes }
         : undefined,
   };
-}
-
-/** What ring 0 may do at an address. Unknown where the capture has no page tables. */
-export function accessAt({ live }: Scene, address: bigint): PageAccess | undefined {
-  return live?.pages?.get(pageOf(address));
 }
 
 function sceneOf(capture: Capture, cpu: Cpu): Scene {

@@ -10,7 +10,7 @@ import type { Difference } from '../../gdt/diff.ts';
 import { descriptorTable, EMPTY } from '../../gdt/entries.ts';
 import { hex, quadHex, range } from '../../gdt/numbers.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
-import type { Scene } from '../../gdt/rules/view.ts';
+import type { Scene } from '../../gdt/rules/scene.ts';
 import { indexOf, isLocal, isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
 import type { Table } from '../../gdt/table.ts';
 import { decodeTss, tssLayouts } from '../../gdt/tss.ts';
