@@ -5,6 +5,7 @@ import { byteLimit, decode, type Mode, type Segment } from './descriptor.ts';
 import type { Difference } from './diff.ts';
 import type { TableRegister } from './gdtr.ts';
 import { withFields } from './layout.ts';
+import { CACHE, CR0, EFER } from './register-bits.ts';
 import type { Roles } from './roles.ts';
 import type { SelectorRegister } from './selector.ts';
 import type { Misdirection, Table } from './table.ts';
@@ -143,16 +144,11 @@ export interface Capture {
   readonly baselines?: readonly Baseline[];
 }
 
-export const CR0 = { PE: 1n, WP: 1n << 16n, PG: 1n << 31n } as const;
-export const CR4 = { PSE: 1n << 4n, PAE: 1n << 5n, LA57: 1n << 12n } as const;
-export const EFER = { SCE: 1n, LME: 1n << 8n, LMA: 1n << 10n } as const;
-export const FLAGS = { IF: 1 << 9, VM: 1 << 17 } as const;
-
 /** The mode comes from the control registers: QEMU's "CS64" label only means L=1. */
 export function cpuMode(cr0: bigint, efer: bigint, cs: SegmentCache): CpuMode {
   if (!(cr0 & CR0.PE)) return 'real';
   if (!(efer & EFER.LMA)) return 'protected';
-  return cs.flags & (1 << 21) ? 'long' : 'compatibility';
+  return cs.flags & CACHE.L ? 'long' : 'compatibility';
 }
 
 export const tableMode = ({ efer }: Registers): Mode => (efer & EFER.LMA ? 'long' : 'protected');
@@ -167,7 +163,7 @@ export function linearIp({ mode, ip, segments }: Registers): bigint {
 export function cacheQuad({ base, limit, flags }: SegmentCache): bigint {
   return withFields(BigInt(flags) << 32n, {
     base: base & 0xffff_ffffn,
-    limit: flags & (1 << 23) ? limit >>> 12 : limit,
+    limit: flags & CACHE.G ? limit >>> 12 : limit,
   });
 }
 

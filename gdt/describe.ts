@@ -13,6 +13,7 @@ import {
 } from './descriptor.ts';
 import { hex } from './numbers.ts';
 import { selectorHex } from './selector.ts';
+import { hasErrorCode, isProtectionFault, PAGE_ERROR, SELECTOR_ERROR, vectors } from './vectors.ts';
 
 /** What a descriptor is, in a few words: "64-bit code", "read-only data", "busy 32-bit TSS". */
 export function kindName(d: Descriptor): string {
@@ -51,20 +52,21 @@ export function exceptionName(vector: number, errorCode?: number): string {
   return errorCode !== undefined && hasErrorCode(vector) ? `${name}(${errorCode === 0 ? 0 : hex(errorCode)})` : name;
 }
 
-export function hasErrorCode(vector: number): boolean {
-  return vector === 8 || (vector >= 10 && vector <= 14) || vector === 17 || vector === 21;
-}
-
 export function errorCodeMeaning(vector: number, code: number): string {
-  if (vector === 14) {
-    const access = code & 16 ? 'fetch from' : code & 2 ? 'write to' : 'read of';
-    const page = code & 8 ? 'has a reserved bit set' : code & 1 ? 'forbids it' : 'is not present';
-    return `${code & 4 ? 'user' : 'supervisor'} ${access} a page that ${page}`;
+  if (vector === vectors.pageFault) {
+    const access = code & PAGE_ERROR.fetch ? 'fetch from' : code & PAGE_ERROR.write ? 'write to' : 'read of';
+    const page =
+      code & PAGE_ERROR.reserved
+        ? 'has a reserved bit set'
+        : code & PAGE_ERROR.present
+          ? 'forbids it'
+          : 'is not present';
+    return `${code & PAGE_ERROR.user ? 'user' : 'supervisor'} ${access} a page that ${page}`;
   }
-  if (vector < 10 || vector > 13) return 'none';
-  const external = code & 1 ? ', during an external event' : '';
+  if (!isProtectionFault(vector)) return 'none';
+  const external = code & SELECTOR_ERROR.external ? ', during an external event' : '';
   if (code >> 1 === 0) return `no selector${external}`;
-  return `${code & 2 ? 'IDT gate' : code & 4 ? 'LDT entry' : 'GDT entry'} ${code >> 3}${external}`;
+  return `${code & SELECTOR_ERROR.idt ? 'IDT gate' : code & SELECTOR_ERROR.ldt ? 'LDT entry' : 'GDT entry'} ${code >> 3}${external}`;
 }
 
 /** "a, b and c", cut short after `most`. */

@@ -3,7 +3,8 @@
 import { byteLimit, isExpandDown, isReadable, isWritable, type Segment } from '../descriptor.ts';
 import { isCanonical } from '../numbers.ts';
 import type { SegmentRegister } from '../selector.ts';
-import { type Cpu, GP, type Outcome, refuseZero, SS } from './state.ts';
+import { GP, SS } from '../vectors.ts';
+import { type Cpu, type Outcome, refuseZero } from './state.ts';
 
 export interface Access {
   readonly kind: 'read' | 'write' | 'fetch';

@@ -3,7 +3,8 @@
 import { isBusy, isConforming, isGate, isReadable, isWritable } from '../descriptor.ts';
 import { isCanonical } from '../numbers.ts';
 import { isLocal, isNull, rplOf } from '../selector.ts';
-import { type Cpu, GP, lookUp, NP, OK, type Outcome, refuse, refuseZero, SS, upperHalfProblem } from './state.ts';
+import { GP, NP, SS } from '../vectors.ts';
+import { type Cpu, lookUp, OK, type Outcome, refuse, refuseZero, upperHalfProblem } from './state.ts';
 
 /** MOV to DS, ES, FS or GS. */
 export function loadData(cpu: Cpu, selector: number): Outcome {

@@ -2,11 +2,12 @@ import { exceptionName } from '../describe.ts';
 import { isGate } from '../descriptor.ts';
 import { hex } from '../numbers.ts';
 import { type DataRegister, isNull, selectorHex } from '../selector.ts';
+import { GP } from '../vectors.ts';
 import { access } from './access.ts';
 import { entrySelectors, syscallBase, sysretBase, sysretSelectors } from './fast-calls.ts';
 import { type Inspection, inspect } from './inspect.ts';
 import { loadData, loadLdt, loadStack, loadTaskRegister } from './load.ts';
-import { type Cpu, GP, lookUp, type Outcome, refuseZero } from './state.ts';
+import { type Cpu, lookUp, type Outcome, refuseZero } from './state.ts';
 import { portAccess, switchStack } from './task-state.ts';
 import { farReturn, farTransfer } from './transfer.ts';
 

@@ -83,7 +83,6 @@ export interface Success {
 export type Outcome = Success | Refusal;
 
 export const OK: Success = { ok: true };
-export const [TS, NP, SS, GP, PF] = [10, 11, 12, 13, 14] as const;
 
 /** An exception whose error code is the selector. */
 export function refuse(vector: number, reason: Reason, selector: number): Refusal {

@@ -3,9 +3,10 @@
 import { isData } from '../descriptor.ts';
 import { isCanonical, readNumber } from '../numbers.ts';
 import { stackField, tssField, tssLayouts } from '../tss.ts';
+import { GP, SS, TS } from '../vectors.ts';
 import { access } from './access.ts';
 import { checkStack } from './load.ts';
-import { type Cpu, GP, lookUp, OK, type Outcome, refuse, refuseZero, SS, TS } from './state.ts';
+import { type Cpu, lookUp, OK, type Outcome, refuse, refuseZero } from './state.ts';
 
 /**
  * The stack of an interrupt or a call gate that enters `ring`, after it has pushed `frame` bytes.

@@ -3,20 +3,10 @@
 import { bitsOf, byteLimit, type Gate, isCode, isConforming, isGate, type Segment } from '../descriptor.ts';
 import { isNull, rplOf, withRpl } from '../selector.ts';
 import { tssSize } from '../tss.ts';
+import { GP, NP, TS } from '../vectors.ts';
 import { access } from './access.ts';
 import { checkStack, checkSystem } from './load.ts';
-import {
-  type Cpu,
-  GP,
-  lookUp,
-  NP,
-  type Outcome,
-  type Refusal,
-  refuse,
-  refuseZero,
-  TS,
-  upperHalfProblem,
-} from './state.ts';
+import { type Cpu, lookUp, type Outcome, type Refusal, refuse, refuseZero, upperHalfProblem } from './state.ts';
 import { switchStack } from './task-state.ts';
 
 /** Far JMP or CALL, to code, a call gate, a task gate or a TSS. */

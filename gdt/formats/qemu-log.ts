@@ -2,6 +2,7 @@
 
 import type { Capture, Exception, Fault, Registers } from '../capture.ts';
 import { InputError } from '../errors.ts';
+import { isBenign, isProtectionFault, vectors } from '../vectors.ts';
 import { parseAllRegisters, parseRegisters, REGISTERS_START } from './registers.ts';
 
 /** An exception or an interrupt, with all that its delivery raised. */
@@ -16,7 +17,7 @@ export interface Episode {
 
 const EVENT =
   /check_exception old: 0x([\da-f]{1,8}) new 0x([\da-f]{1,2})|: v=([\da-f]{2}) e=([\da-f]{4,8}) i=([01]) cpl=\d(.{0,200})|Triple fault/g;
-const [NONE, DOUBLE_FAULT, DUMP_SIZE] = ['ffffffff', 8, 3000];
+const [NONE, DUMP_SIZE] = ['ffffffff', 3000];
 
 export function looksLikeLog(text: string): boolean {
   return text.search(REGISTERS_START) >= 0 || /check_exception old:|^qemu: fatal:/m.test(text);
@@ -56,7 +57,8 @@ export function parseEpisodes(log: string): Episode[] {
   return episodes;
 }
 
-export const isDoubleFault = ({ chain }: Episode): boolean => chain.some(({ vector }) => vector === DOUBLE_FAULT);
+export const isDoubleFault = ({ chain }: Episode): boolean =>
+  chain.some(({ vector }) => vector === vectors.doubleFault);
 
 /**
  * The fault of the episode at `index`, traced to its first exception. QEMU logs an exception as a new one when it
@@ -74,7 +76,7 @@ export function faultAt(
   const before = episodes[index - 1];
   const earlier = stateOf(before);
   const first = before?.chain[0]?.vector;
-  const benign = first === undefined || (first !== 0 && (first < 10 || first > 14));
+  const benign = first === undefined || isBenign(first);
   const unmoved =
     earlier?.ip === registers.ip && earlier.general.rsp === registers.general.rsp && earlier.cpl === registers.cpl;
   const joined =
@@ -131,7 +133,7 @@ export function parseLog(log: string): Capture {
 function crashOf(log: string, episodes: readonly Episode[]): Fault | undefined {
   // Without cpu_reset there is no "Triple fault" line, but an exception after the double fault is one.
   const triple = episodes.findIndex(
-    (episode) => episode.triple || episode.chain.slice(0, -1).some(({ vector }) => vector === DOUBLE_FAULT),
+    (episode) => episode.triple || episode.chain.slice(0, -1).some(({ vector }) => vector === vectors.doubleFault),
   );
   if (triple >= 0) {
     const fault = faultAt(episodes, triple, 'triple-fault');
@@ -147,7 +149,9 @@ function crashOf(log: string, episodes: readonly Episode[]): Fault | undefined {
   }
   // A page fault is everyday work for a kernel, unless it is the last thing that happened.
   const serious = episodes.findLastIndex(({ chain }, index) =>
-    chain.some(({ vector }) => (vector >= 8 && vector <= 13) || index === episodes.length - 1),
+    chain.some(
+      ({ vector }) => vector === vectors.doubleFault || isProtectionFault(vector) || index === episodes.length - 1,
+    ),
   );
   return faultAt(episodes, serious, 'handler');
 }

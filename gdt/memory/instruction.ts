@@ -5,6 +5,7 @@ import { type Instruction, linearIp, type Registers } from '../capture.ts';
 import type { Access } from '../cpu/access.ts';
 import { type Operation, operationText } from '../cpu/operation.ts';
 import { readNumber } from '../numbers.ts';
+import { CACHE } from '../register-bits.ts';
 import { type DataRegister, dataRegisters, type SegmentRegister } from '../selector.ts';
 import type { LinearMemory } from './paging.ts';
 
@@ -25,7 +26,7 @@ const {
 const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
 
 export async function decodeInstruction(registers: Registers, memory: LinearMemory): Promise<Instruction | undefined> {
-  const bits = registers.mode === 'long' ? 64 : registers.segments.cs.flags & (1 << 22) ? 32 : 16;
+  const bits = registers.mode === 'long' ? 64 : registers.segments.cs.flags & CACHE.DB ? 32 : 16;
   const decoder = new Decoder(bits, await memory.read(linearIp(registers), 15), DecoderOptions.None);
   decoder.ip = registers.ip;
   const [instruction, factory, formatter] = [
@@ -120,7 +121,7 @@ async function operationOf(
   const [, op, width = 'w'] = /^(Retf|Iret)([wdq])/.exec(Code[instruction.code] ?? '') ?? [];
   if (!op) return undefined;
   const size = { w: 2, d: 4, q: 8 }[width] ?? 4;
-  const stackSize = registers.mode === 'long' ? 64 : registers.segments.ss.flags & (1 << 22) ? 32 : 16;
+  const stackSize = registers.mode === 'long' ? 64 : registers.segments.ss.flags & CACHE.DB ? 32 : 16;
   const skipped = instruction.opCount > 0 ? instruction.immediate16 : 0;
   const frame = await read('ss', BigInt.asUintN(stackSize, registers.general.rsp ?? 0n), 5 * size + skipped);
   const stack = Number(readNumber(frame, op === 'Iret' ? 4 * size : 3 * size + skipped, 2));

@@ -1,10 +1,11 @@
 // When there is no table where the GDTR points, looks for the one that was meant.
 
-import { type CpuCapture, CR0, linearIp, pageOf, type Registers } from '../capture.ts';
+import { type CpuCapture, linearIp, pageOf, type Registers } from '../capture.ts';
 import { decode, isCode } from '../descriptor.ts';
 import { encodeGdtr } from '../gdtr.ts';
 import { range, readNumber, toQuads } from '../numbers.ts';
 import { mislaidReadings } from '../operand.ts';
+import { CR0 } from '../register-bits.ts';
 import { isTextbook, looksMeant } from '../slips.ts';
 import type { Misdirection } from '../table.ts';
 import type { LinearMemory } from './paging.ts';

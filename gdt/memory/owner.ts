@@ -4,6 +4,7 @@ import { type CpuCapture, linearIp, type Registers } from '../capture.ts';
 import type { TableRegister } from '../gdtr.ts';
 import { ACCESSED_BIT } from '../layout.ts';
 import { toQuads } from '../numbers.ts';
+import { CR0 } from '../register-bits.ts';
 import type { LinearMemory } from './paging.ts';
 
 export type Owner = CpuCapture['borrowedFrom'];
@@ -57,7 +58,7 @@ export const sameRegister = (a: TableRegister, b?: TableRegister): boolean => a.
 
 export function runsFirmware(registers: Registers, { isRom }: Origins): boolean {
   const ip = linearIp(registers);
-  return registers.smm || (!isRom && !(registers.cr0 >> 31n) && (inBios(ip) || inOptionRom(ip)));
+  return registers.smm || (!isRom && !(registers.cr0 & CR0.PG) && (inBios(ip) || inOptionRom(ip)));
 }
 
 export async function ownerOf(registers: Registers, memory: LinearMemory, origins: Origins): Promise<Owner> {
@@ -66,7 +67,7 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
   if (origins.isRom) return undefined;
   if (sameRegister(gdtr, origins.atEntry?.gdtr)) return 'loader';
   // A mangled base can fall anywhere, but firmware has only a few entries.
-  if (!(cr0 >> 31n) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
+  if (!(cr0 & CR0.PG) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
     // While a BIOS copies itself into RAM, its table reads as zeros.
     if (inBios(gdtr.base) && runsFirmware(registers, origins)) return 'firmware';
     const quads = toQuads(await memory.read(gdtr.base, gdtr.limit + 1));

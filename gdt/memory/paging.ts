@@ -1,7 +1,8 @@
 // A CPU's view of memory, through its own page tables. Monitors do not tell whether a page is writable.
 
-import { CR0, CR4, EFER, type PageAccess, pageOf, type Registers } from '../capture.ts';
+import { type PageAccess, pageOf, type Registers } from '../capture.ts';
 import { isCanonical, readNumber } from '../numbers.ts';
+import { CR0, CR4, EFER } from '../register-bits.ts';
 
 const PAGE = 0x1000;
 const FRAME = 0x000f_ffff_ffff_f000n;

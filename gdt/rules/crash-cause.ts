@@ -1,8 +1,9 @@
 import { cacheSegment, type Exception, type Fault, linearIp } from '../capture.ts';
 import { type Access, access } from '../cpu/access.ts';
 import { attempt, type Operation } from '../cpu/operation.ts';
-import { type Cpu, GP, PF, type Refusal, SS, TS } from '../cpu/state.ts';
+import type { Cpu, Refusal } from '../cpu/state.ts';
 import { isNull } from '../selector.ts';
+import { GP, isProtectionFault, PF, SELECTOR_ERROR, SS } from '../vectors.ts';
 import { gatesOf, hasNoIdt } from './idt.ts';
 import { entrySubject, type Subject } from './rule.ts';
 import type { Scene, Use, View } from './scene.ts';
@@ -14,7 +15,9 @@ export function faultOf({ capture, live }: Scene): Fault | undefined {
 
 /** The selector that an error code names, unless it names an IDT gate. */
 export function blamedSelector({ vector, errorCode = 0 }: Exception): number | undefined {
-  return vector >= TS && vector <= GP && !(errorCode & 2) && !isNull(errorCode) ? errorCode & 0xfffc : undefined;
+  return isProtectionFault(vector) && !(errorCode & SELECTOR_ERROR.idt) && !isNull(errorCode)
+    ? errorCode & 0xfffc
+    : undefined;
 }
 
 /** Asks the model about the faulting instruction. Its answer counts only if the CPU raised what the model predicts. */
@@ -25,7 +28,7 @@ export function crashUse(scene: Scene): Use | undefined {
   const cpu: Cpu = { ...scene.cpu, mode: registers.mode === 'real' ? 'protected' : registers.mode, cpl: registers.cpl };
   const [first] = chain;
   const agrees = ({ errorCode }: Refusal): boolean =>
-    !first || (first.vector >= TS && first.vector <= GP && (first.errorCode ?? errorCode) >> 2 === errorCode >> 2);
+    !first || (isProtectionFault(first.vector) && (first.errorCode ?? errorCode) >> 2 === errorCode >> 2);
   const operation = registers.mode === 'real' ? undefined : instruction?.operation;
   const outcome = operation && attempt(cpu, operation);
   // A privileged instruction or a closed port in ring 3 is the protection at work, not a fault of the table.

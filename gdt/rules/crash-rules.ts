@@ -2,9 +2,10 @@
 
 import type { Fault } from '../capture.ts';
 import { lookUp } from '../cpu/state.ts';
-import { errorCodeMeaning, exceptionName, hasErrorCode, kindPhrase } from '../describe.ts';
+import { errorCodeMeaning, exceptionName, kindPhrase } from '../describe.ts';
 import { hex } from '../numbers.ts';
 import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
+import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';
 import { blamedSelector, faultOf } from './crash-cause.ts';
 import { hasNoIdt } from './idt.ts';
 import type { Draft, Rule } from './rule.ts';
@@ -17,12 +18,14 @@ export function eventText({ chain, instruction, interrupt, registers, end, state
     interrupt === undefined
       ? (instruction?.text ??
         (stateUnknown ? 'an instruction in real mode' : `the instruction at ${hex(registers.ip)}`))
-      : `delivering ${interrupt < 32 && instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
+      : `delivering ${interrupt < vectors.firstFree && instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
   if (!first) return `${actor} ${end === 'abort' ? 'made the emulator abort' : 'ended in a triple fault'}`;
   const name = ({ vector, errorCode, cr2 }: Fault['chain'][number]): string =>
     exceptionName(vector, errorCode) + (cr2 === undefined ? '' : ` at ${hex(cr2)}`);
   const then =
-    second?.errorCode !== undefined && !hasNoIdt(registers) && !((second.errorCode ?? 0) & 2 && second.vector !== 14)
+    second?.errorCode !== undefined &&
+    !hasNoIdt(registers) &&
+    !((second.errorCode ?? 0) & SELECTOR_ERROR.idt && second.vector !== vectors.pageFault)
       ? `, and delivering that raised ${name(second)}`
       : '';
   return `${actor} raised ${name(first)}${then}`;
@@ -53,7 +56,9 @@ function selectorFault(view: View): Draft[] {
   const held = holder
     ? ` ${holder.toUpperCase()} already holds it${holder === 'tr' ? ', so LTR may have run twice on a busy TSS' : ', so the entry may have changed since it was loaded'}.`
     : '';
-  const absent = fault.chain.some((exception) => exception.vector === 11 && blamedSelector(exception) === selector)
+  const absent = fault.chain.some(
+    (exception) => exception.vector === vectors.notPresent && blamedSelector(exception) === selector,
+  )
     ? ' #NP means that its P bit (47) is clear.'
     : '';
   if (view.partial)
@@ -84,7 +89,7 @@ function otherFault(view: View): Draft[] {
       : '';
   // Without the instruction, a #GP(0) may be a limit or a null selector as well as anything else.
   const unsure =
-    !first || (!fault.instruction && first.vector >= 10 && first.vector <= 13 && !((first.errorCode ?? 0) & 2));
+    !first || (!fault.instruction && isProtectionFault(first.vector) && !((first.errorCode ?? 0) & SELECTOR_ERROR.idt));
   const verdict = unsure
     ? 'There is too little to tell whether segmentation is the cause.'
     : 'This crash has nothing to do with segmentation.';
@@ -103,7 +108,12 @@ function otherFault(view: View): Draft[] {
       : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
   // Test kernels end a trip to ring 3 with a privileged instruction on purpose.
   const severity =
-    end === 'handler' && registers.cpl === 3 && first?.vector !== 8 && first?.vector !== 14 ? 'note' : 'error';
+    end === 'handler' &&
+    registers.cpl === 3 &&
+    first?.vector !== vectors.doubleFault &&
+    first?.vector !== vectors.pageFault
+      ? 'note'
+      : 'error';
   return [{ severity, subjects: ['run'], selector: null, message: `${verdict}${code} ${ending}`, fix }];
 }
 

@@ -1,15 +1,16 @@
 // The GDTR, and whether there is a table where it points.
 
 import { diffCache, holdsDescriptor } from '../caches.ts';
-import { CR0 } from '../capture.ts';
 import { lookUp } from '../cpu/state.ts';
 import { listed } from '../describe.ts';
 import { isAccessed, isBusy } from '../descriptor.ts';
 import { ACCESSED_BIT } from '../layout.ts';
 import { hex, isCanonical, quadHex, readNumber, toBytes } from '../numbers.ts';
+import { CR0 } from '../register-bits.ts';
 import { isLocal, isNull, segmentRegisters, selectorHex } from '../selector.ts';
 import { isTextbook, looksMeant, unscramble } from '../slips.ts';
 import { type Misdirection, tableBytes } from '../table.ts';
+import { PAGE_ERROR } from '../vectors.ts';
 import type { Draft, Rule } from './rule.ts';
 import { accessAt, type View } from './scene.ts';
 
@@ -70,7 +71,8 @@ function unmapped(view: View): Draft[] {
     );
   }
   const pageFault = view.capture.fault?.chain.find(
-    ({ cr2 = -1n, errorCode = 0 }) => !(errorCode & 1) && cr2 >= base && cr2 <= base + BigInt(cpu.gdt.limit),
+    ({ cr2 = -1n, errorCode = 0 }) =>
+      !(errorCode & PAGE_ERROR.present) && cr2 >= base && cr2 <= base + BigInt(cpu.gdt.limit),
   );
   const needed = [
     0,
@@ -193,7 +195,11 @@ function readOnly(view: View): Draft[] {
     fields: ['type'],
   });
   const denied = capture.fault?.chain.find(
-    ({ cr2 = -1n, errorCode = 0 }) => (errorCode & 3) === 3 && cr2 >= base && cr2 <= base + BigInt(view.cpu.gdt.limit),
+    ({ cr2 = -1n, errorCode = 0 }) =>
+      errorCode & PAGE_ERROR.present &&
+      errorCode & PAGE_ERROR.write &&
+      cr2 >= base &&
+      cr2 <= base + BigInt(view.cpu.gdt.limit),
   );
   const hit = denied?.cr2 === undefined ? undefined : Number(denied.cr2 - base) & ~7;
   if (view.partial) {

@@ -1,7 +1,7 @@
 // The hidden caches of a running kernel, against its table.
 
 import { diffCache, holdsDescriptor, isRealModeLeftover } from '../caches.ts';
-import { cacheSegment, FLAGS, type Registers } from '../capture.ts';
+import { cacheSegment, type Registers } from '../capture.ts';
 import { access } from '../cpu/access.ts';
 import { loadData } from '../cpu/load.ts';
 import { lookUp } from '../cpu/state.ts';
@@ -9,6 +9,7 @@ import { kindPhrase, listed } from '../describe.ts';
 import { isCode } from '../descriptor.ts';
 import type { Difference } from '../diff.ts';
 import { hex } from '../numbers.ts';
+import { FLAGS } from '../register-bits.ts';
 import {
   entryName,
   isNull,

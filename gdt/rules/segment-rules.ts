@@ -1,6 +1,5 @@
 // Slips in code and data descriptors.
 
-import { EFER } from '../capture.ts';
 import { extent } from '../cpu/access.ts';
 import { farTransfer } from '../cpu/transfer.ts';
 import { kindName, kindPhrase } from '../describe.ts';
@@ -15,6 +14,7 @@ import {
   isGate,
 } from '../descriptor.ts';
 import { hex, quadHex } from '../numbers.ts';
+import { EFER } from '../register-bits.ts';
 import { looksMeant, unscramble } from '../slips.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
 import { change } from './refusals.ts';

@@ -1,9 +1,9 @@
 // Selectors in use that the model refuses.
 
-import { FLAGS } from '../capture.ts';
 import type { Reason } from '../cpu/state.ts';
 import { listed } from '../describe.ts';
 import { hex } from '../numbers.ts';
+import { FLAGS } from '../register-bits.ts';
 import { selectorHex } from '../selector.ts';
 import { hasNarrowGates } from './idt.ts';
 import { refusalDraft, suitable } from './refusals.ts';

@@ -7,6 +7,7 @@ import { bitsOf, byteLimit, isGate } from '../descriptor.ts';
 import { hex } from '../numbers.ts';
 import { looksMeant } from '../slips.ts';
 import { IO_BITMAP_BYTES, tssSize } from '../tss.ts';
+import { vectors } from '../vectors.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
 import { change, refusalDraft } from './refusals.ts';
 import type { Rule } from './rule.ts';
@@ -124,7 +125,11 @@ export const systemRules: readonly Rule[] = [
         if ((gate.kind !== 'call-gate' && gate.kind !== 'task-gate') || !gate.p) return [];
         const outcome = farTransfer({ ...view.cpu, cpl: gate.dpl }, 'call', selector, 0n);
         // The TSS's stacks and the gate's own halves have rules of their own.
-        if (outcome.ok || outcome.selector >> 2 !== gate.target >> 2 || (outcome.vector === 10 && !view.cpu.tr))
+        if (
+          outcome.ok ||
+          outcome.selector >> 2 !== gate.target >> 2 ||
+          (outcome.vector === vectors.invalidTss && !view.cpu.tr)
+        )
           return [];
         const as = gate.kind === 'task-gate' ? 'tss' : 'code';
         const who = `the target of the gate in entry ${selector >> 3}`;

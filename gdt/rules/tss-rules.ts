@@ -5,6 +5,7 @@ import { listed } from '../describe.ts';
 import { hex, range } from '../numbers.ts';
 import { isNull, selectorHex } from '../selector.ts';
 import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../tss.ts';
+import { vectors } from '../vectors.ts';
 import { faultOf, suspects } from './crash-cause.ts';
 import { gatesOf, type IdtGate } from './idt.ts';
 import { suitable } from './refusals.ts';
@@ -13,7 +14,7 @@ import { accessAt, type View } from './scene.ts';
 import { ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
 
 /** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
-const ENCRYPTED_ONLY = [28, 29, 30];
+const ENCRYPTED_ONLY: readonly number[] = [vectors.hypervisorInjection, vectors.vmmCommunication, vectors.security];
 const liveGates = (view: View): IdtGate[] => gatesOf(view).filter(({ vector }) => !ENCRYPTED_ONLY.includes(vector));
 
 /** The IST slots that gates name, and 0 if ring 3 can reach a gate that takes the ring 0 stack. */

@@ -1,7 +1,7 @@
-import { EFER } from '../capture.ts';
 import type { TaskRegister } from '../cpu/state.ts';
 import { switchStack } from '../cpu/task-state.ts';
 import { hex } from '../numbers.ts';
+import { EFER } from '../register-bits.ts';
 import { selectorHex } from '../selector.ts';
 import { stackField, tssField } from '../tss.ts';
 import { gatesOf } from './idt.ts';

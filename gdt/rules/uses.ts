@@ -1,5 +1,5 @@
 import { holdsDescriptor } from '../caches.ts';
-import { EFER, FLAGS, type Registers } from '../capture.ts';
+import type { Registers } from '../capture.ts';
 import { entrySelectors, syscallBase, sysexitSelectors, sysretBase, sysretSelectors } from '../cpu/fast-calls.ts';
 import { checkStack, loadData, loadLdt, loadTaskRegister } from '../cpu/load.ts';
 import { type Cpu, lookUp, type Outcome } from '../cpu/state.ts';
@@ -7,6 +7,7 @@ import { enterGate, farReturn, farTransfer, switchTask } from '../cpu/transfer.t
 import { type Descriptor, isCode } from '../descriptor.ts';
 import type { Entry } from '../entries.ts';
 import { hex } from '../numbers.ts';
+import { EFER, FLAGS } from '../register-bits.ts';
 import { roleTitles } from '../roles.ts';
 import { isNull, rplOf, type SelectorRegister, segmentRegisters } from '../selector.ts';
 import { tssField } from '../tss.ts';

@@ -1,9 +1,10 @@
 import { holdsDescriptor } from '../caches.ts';
-import { type Capture, type CpuCapture, CR4, cacheQuad, tableMode } from '../capture.ts';
+import { type Capture, type CpuCapture, cacheQuad, tableMode } from '../capture.ts';
 import type { Cpu, TaskRegister } from '../cpu/state.ts';
 import { bitsOf, byteLimit, isGate, type Mode } from '../descriptor.ts';
 import { type DescriptorTable, descriptorTable, entriesOf } from '../entries.ts';
 import { toQuads } from '../numbers.ts';
+import { CACHE, CR4 } from '../register-bits.ts';
 import type { Roles } from '../roles.ts';
 import { indexOf, isLocal, isNull, selectorRegisters } from '../selector.ts';
 import type { Table } from '../table.ts';
@@ -79,7 +80,7 @@ function liveScene(capture: Capture, live: CpuCapture): Scene {
 function taskRegister({ registers, tss }: CpuCapture, mode: Mode): TaskRegister | undefined {
   const { selector, limit, flags } = registers.segments.tr;
   if (isNull(selector) || !tss) return undefined;
-  return { selector, limit, bits: mode === 'long' ? 64 : flags & 0x800 ? 32 : 16, bytes: tss };
+  return { selector, limit, bits: mode === 'long' ? 64 : flags & CACHE.WIDE_TSS ? 32 : 16, bytes: tss };
 }
 
 function fromCaches({ registers }: CpuCapture, local: boolean): bigint[] {

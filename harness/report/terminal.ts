@@ -6,6 +6,7 @@ import { type Difference, differenceText } from '../../gdt/diff.ts';
 import { hex, quadHex } from '../../gdt/numbers.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
 import { isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
+import { isProtectionFault } from '../../gdt/vectors.ts';
 import { diagramText } from './diagram.ts';
 import { annotated, counted, engineNames, headline, mainScene } from './overview.ts';
 import type { Result, Step } from './result.ts';
@@ -88,7 +89,7 @@ function findingLines(
   const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
   const { vector = null, errorCode = null } = event && fault ? fault : {};
   const decoded =
-    vector !== null && vector >= 10 && vector <= 13 && errorCode && !message.includes('error code')
+    vector !== null && isProtectionFault(vector) && errorCode && !message.includes('error code')
       ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
       : '';
   return [

@@ -2,7 +2,8 @@
 
 import { LAR_MASK } from '../../gdt/cpu/inspect.ts';
 import type { Observed, Operation } from '../../gdt/cpu/operation.ts';
-import { PF, type ProtectedMode } from '../../gdt/cpu/state.ts';
+import type { ProtectedMode } from '../../gdt/cpu/state.ts';
+import { PF } from '../../gdt/vectors.ts';
 import type { Parts } from '../stub/parts.ts';
 import type { Program } from '../stub/program.ts';
 import { PROBE_SYMBOLS, scaffold, WINDOW } from './window.ts';

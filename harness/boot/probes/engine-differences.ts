@@ -1,19 +1,10 @@
 // Where an engine is known to depart from the manual. This table is the only place that says so.
 
 import type { Observed, Operation } from '../../../gdt/cpu/operation.ts';
-import {
-  type Cpu,
-  GP,
-  lookUp,
-  NP,
-  type Outcome,
-  type ProtectedMode,
-  type Reason,
-  SS,
-  TS,
-} from '../../../gdt/cpu/state.ts';
+import { type Cpu, lookUp, type Outcome, type ProtectedMode, type Reason } from '../../../gdt/cpu/state.ts';
 import { byteLimit, type Descriptor, isCode, isConforming } from '../../../gdt/descriptor.ts';
 import { EMPTY } from '../../../gdt/entries.ts';
+import { GP, NP, SS, TS } from '../../../gdt/vectors.ts';
 import type { Probe } from '../../../images/probes/records.ts';
 import type { Engine } from '../../engines/machine.ts';
 

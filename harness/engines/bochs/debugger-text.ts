@@ -1,17 +1,12 @@
 // What Bochs's debugger and its log print.
 
-import {
-  CACHE_FLAGS,
-  cpuMode,
-  type Exception,
-  FLAGS,
-  type Registers,
-  type SegmentCache,
-} from '../../../gdt/capture.ts';
+import { CACHE_FLAGS, cpuMode, type Exception, type Registers, type SegmentCache } from '../../../gdt/capture.ts';
 import { byteLimit, decode, isGate } from '../../../gdt/descriptor.ts';
 import { EnvironmentError } from '../../../gdt/errors.ts';
 import type { TableRegister } from '../../../gdt/gdtr.ts';
 import { readField, segmentLayout, toDwords } from '../../../gdt/layout.ts';
+import { CACHE, FLAGS } from '../../../gdt/register-bits.ts';
+import { vectors } from '../../../gdt/vectors.ts';
 
 /** The commands whose answers `parseBochsRegisters` reads. `sreg` shows only 32 bits of a base. */
 export function registerCommands(cpu: number): string[] {
@@ -49,7 +44,7 @@ export function parseBochsRegisters(answers: readonly string[]): Registers {
       selector: Number(selector & 0xffffn),
       base,
       limit,
-      flags: Number(quad >> 32n) & CACHE_FLAGS & (valid ? ~0 : ~0x8000),
+      flags: Number(quad >> 32n) & CACHE_FLAGS & (valid ? ~0 : ~CACHE.P),
     };
   };
   const table = (name: string): TableRegister => {
@@ -130,7 +125,9 @@ export function parseIncidents(log: string): Incident[] {
       });
     open = key;
     const exception = { vector: Number.parseInt(vector, 16), errorCode: Number.parseInt(code, 16) };
-    incidents.at(-1)?.chain.push(exception.vector === 14 ? { ...exception, cr2: before.cr2 } : exception);
+    incidents
+      .at(-1)
+      ?.chain.push(exception.vector === vectors.pageFault ? { ...exception, cr2: before.cr2 } : exception);
   }
   return incidents;
 }
