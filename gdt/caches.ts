@@ -1,6 +1,6 @@
-import { cacheSegment, type Registers, type SegmentCache } from './capture.ts';
 import { type Descriptor, isGate, type Mode } from './descriptor.ts';
 import { type Difference, diffDescriptors } from './diff.ts';
+import { cacheSegment, type Registers, type SegmentCache } from './moment.ts';
 import { isNull, type SelectorRegister } from './selector.ts';
 
 /**

@@ -1,11 +1,11 @@
 // The package's entry point. Whatever is exported here has to keep working for good.
 
 export { callGate, code, data, ldt, raw, table, taskGate, tss } from '../gdt/builder.ts';
-export type { Registers } from '../gdt/capture.ts';
 export { type Descriptor, decode, encode, type Mode } from '../gdt/descriptor.ts';
 export type { Difference } from '../gdt/diff.ts';
 export { EnvironmentError, InputError } from '../gdt/errors.ts';
 export { decodeGdtr, encodeGdtr } from '../gdt/gdtr.ts';
+export type { Registers } from '../gdt/moment.ts';
 export { presets } from '../gdt/presets.ts';
 export type { Finding } from '../gdt/rules/rule.ts';
 export { fromQuads, type Table } from '../gdt/table.ts';

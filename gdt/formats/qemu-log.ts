@@ -1,7 +1,8 @@
 // QEMU's `-d int,cpu_reset` log, and what it prints when it aborts.
 
-import type { Capture, Exception, Fault, Registers } from '../capture.ts';
+import type { Capture } from '../capture.ts';
 import { InputError } from '../errors.ts';
+import type { Exception, Fault, Registers } from '../moment.ts';
 import { isBenign, isProtectionFault, vectors } from '../vectors.ts';
 import { parseAllRegisters, parseRegisters, REGISTERS_START } from './registers.ts';
 

@@ -1,8 +1,8 @@
 // QEMU's `info registers`. The same text follows each entry of a `-d int` log.
 
-import { CACHE_FLAGS, cpuMode, type Registers, type SegmentCache } from '../capture.ts';
 import { InputError } from '../errors.ts';
 import type { TableRegister } from '../gdtr.ts';
+import { CACHE_FLAGS, cpuMode, type Registers, type SegmentCache } from '../moment.ts';
 
 export const REGISTERS_START = /^[ \t]*[ER]AX=[\da-f]+ [ER]BX=/gim;
 

@@ -1,9 +1,9 @@
 // Decodes the instruction that faulted, and works out its operands from the registers and memory.
 
 import iced from 'iced-x86';
-import { type Instruction, linearIp, type Registers } from '../capture.ts';
 import type { Access } from '../cpu/access.ts';
 import { type Operation, operationText } from '../cpu/operation.ts';
+import { type Instruction, linearIp, type Registers } from '../moment.ts';
 import { readNumber } from '../numbers.ts';
 import { CACHE } from '../register-bits.ts';
 import { type DataRegister, dataRegisters, type SegmentRegister } from '../selector.ts';

@@ -1,8 +1,8 @@
 // When there is no table where the GDTR points, looks for the one that was meant.
 
-import { type CpuCapture, linearIp, pageOf, type Registers } from '../capture.ts';
 import { decode, isCode } from '../descriptor.ts';
 import { encodeGdtr } from '../gdtr.ts';
+import { type CpuCapture, linearIp, pageOf, type Registers } from '../moment.ts';
 import { range, readNumber, toQuads } from '../numbers.ts';
 import { mislaidReadings } from '../operand.ts';
 import { CR0 } from '../register-bits.ts';

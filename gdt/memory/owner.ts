@@ -1,8 +1,8 @@
 // Whose table a CPU is on: the firmware's, a boot loader's, or else the kernel's own.
 
-import { type CpuCapture, linearIp, type Registers } from '../capture.ts';
 import type { TableRegister } from '../gdtr.ts';
 import { ACCESSED_BIT } from '../layout.ts';
+import { type CpuCapture, linearIp, type Registers } from '../moment.ts';
 import { toQuads } from '../numbers.ts';
 import { CR0 } from '../register-bits.ts';
 import type { LinearMemory } from './paging.ts';

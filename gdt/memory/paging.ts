@@ -1,6 +1,6 @@
 // A CPU's view of memory, through its own page tables. Monitors do not tell whether a page is writable.
 
-import { type PageAccess, pageOf, type Registers } from '../capture.ts';
+import { type PageAccess, pageOf, type Registers } from '../moment.ts';
 import { isCanonical, readNumber } from '../numbers.ts';
 import { CR0, CR4, EFER } from '../register-bits.ts';
 

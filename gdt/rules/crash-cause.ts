@@ -1,7 +1,7 @@
-import { cacheSegment, type Exception, type Fault, linearIp } from '../capture.ts';
 import { type Access, access } from '../cpu/access.ts';
 import { attempt, type Operation } from '../cpu/operation.ts';
 import type { Cpu, Refusal } from '../cpu/state.ts';
+import { cacheSegment, type Exception, type Fault, linearIp } from '../moment.ts';
 import { isNull } from '../selector.ts';
 import { GP, isProtectionFault, PF, SELECTOR_ERROR, SS } from '../vectors.ts';
 import { gatesOf, hasNoIdt } from './idt.ts';

@@ -1,8 +1,8 @@
 // A crash that no other rule accounts for.
 
-import type { Fault } from '../capture.ts';
 import { lookUp } from '../cpu/state.ts';
 import { errorCodeMeaning, exceptionName, kindPhrase } from '../describe.ts';
+import type { Fault } from '../moment.ts';
 import { hex } from '../numbers.ts';
 import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
 import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';

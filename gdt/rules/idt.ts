@@ -1,5 +1,5 @@
-import type { Registers } from '../capture.ts';
 import { decode, type Gate, isGate } from '../descriptor.ts';
+import type { Registers } from '../moment.ts';
 import type { Scene } from './scene.ts';
 
 export interface IdtGate {

@@ -1,12 +1,12 @@
 // Words for the model's refusals. The checks themselves are in cpu/.
 
-import { cacheSegment } from '../capture.ts';
 import { extent } from '../cpu/access.ts';
 import { lookUp, type Reason, type Refusal, tableOf } from '../cpu/state.ts';
 import { capitalised, kindPhrase } from '../describe.ts';
 import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate, isWritable } from '../descriptor.ts';
 import { EMPTY } from '../entries.ts';
 import { BUSY_BIT, type Field, withFields } from '../layout.ts';
+import { cacheSegment } from '../moment.ts';
 import { hex, quadHex } from '../numbers.ts';
 import { entryName, indexOf, isLocal, isNull, rplOf, selectorHex, withRpl } from '../selector.ts';
 import { type Draft, entrySubject, type Subject } from './rule.ts';

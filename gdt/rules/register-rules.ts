@@ -1,13 +1,13 @@
 // The hidden caches of a running kernel, against its table.
 
 import { diffCache, holdsDescriptor, isRealModeLeftover } from '../caches.ts';
-import { cacheSegment, type Registers } from '../capture.ts';
 import { access } from '../cpu/access.ts';
 import { loadData } from '../cpu/load.ts';
 import { lookUp } from '../cpu/state.ts';
 import { kindPhrase, listed } from '../describe.ts';
 import { isCode } from '../descriptor.ts';
 import type { Difference } from '../diff.ts';
+import { cacheSegment, type Registers } from '../moment.ts';
 import { hex } from '../numbers.ts';
 import { FLAGS } from '../register-bits.ts';
 import {

@@ -1,9 +1,10 @@
 // What a rule is given to look at.
 
-import { type Capture, type CpuCapture, type PageAccess, pageOf } from '../capture.ts';
+import type { Capture } from '../capture.ts';
 import type { Cpu, Refusal } from '../cpu/state.ts';
 import type { Mode } from '../descriptor.ts';
 import type { Entry } from '../entries.ts';
+import { type CpuCapture, type PageAccess, pageOf } from '../moment.ts';
 import type { Roles } from '../roles.ts';
 import type { SelectorRegister } from '../selector.ts';
 

@@ -1,11 +1,11 @@
 import { holdsDescriptor } from '../caches.ts';
-import type { Registers } from '../capture.ts';
 import { entrySelectors, syscallBase, sysexitSelectors, sysretBase, sysretSelectors } from '../cpu/fast-calls.ts';
 import { checkStack, loadData, loadLdt, loadTaskRegister } from '../cpu/load.ts';
 import { type Cpu, lookUp, type Outcome } from '../cpu/state.ts';
 import { enterGate, farReturn, farTransfer, switchTask } from '../cpu/transfer.ts';
 import { type Descriptor, isCode } from '../descriptor.ts';
 import type { Entry } from '../entries.ts';
+import type { Registers } from '../moment.ts';
 import { hex } from '../numbers.ts';
 import { EFER, FLAGS } from '../register-bits.ts';
 import { roleTitles } from '../roles.ts';

@@ -1,8 +1,9 @@
 import { holdsDescriptor } from '../caches.ts';
-import { type Capture, type CpuCapture, cacheQuad, tableMode } from '../capture.ts';
+import type { Capture } from '../capture.ts';
 import type { Cpu, TaskRegister } from '../cpu/state.ts';
 import { bitsOf, byteLimit, isGate, type Mode } from '../descriptor.ts';
 import { type DescriptorTable, descriptorTable, entriesOf } from '../entries.ts';
+import { type CpuCapture, cacheQuad, tableMode } from '../moment.ts';
 import { toQuads } from '../numbers.ts';
 import { CACHE, CR4 } from '../register-bits.ts';
 import type { Roles } from '../roles.ts';

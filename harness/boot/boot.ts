@@ -1,9 +1,9 @@
 // Boots a table, and compares the live CPU with its bytes.
 
 import { setImmediate } from 'node:timers/promises';
-import { type CpuCapture, type Fault, linearIp, type Registers } from '../../gdt/capture.ts';
 import { type Difference, undoCpuWrites } from '../../gdt/diff.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
+import { type CpuCapture, type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { hex, toQuads } from '../../gdt/numbers.ts';
 import { abortable } from '../../host/waiting.ts';
 import { DEFAULT_ORIGIN, layOut, obstacle, type StubImage } from '../../images/stub/layout.ts';

@@ -1,7 +1,7 @@
 // The stub's steps: which of them used the table's own descriptors, and which one failed.
 
-import type { Fault } from '../../gdt/capture.ts';
 import { type Operation, operationText } from '../../gdt/cpu/operation.ts';
+import type { Fault } from '../../gdt/moment.ts';
 import type { StubImage } from '../../images/stub/layout.ts';
 import type { Subject } from '../../inputs/subject.ts';
 import type { Step } from '../report/result.ts';

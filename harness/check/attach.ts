@@ -1,6 +1,6 @@
 // Audits a QEMU that is already running, and leaves it running.
 
-import type { Fault, Registers } from '../../gdt/capture.ts';
+import type { Fault, Registers } from '../../gdt/moment.ts';
 import { openElf } from '../../inputs/elf.ts';
 import { checkMachineOptions, type MachineOptions } from '../engines/machine.ts';
 import { AttachedQemu } from '../engines/qemu/attach.ts';

@@ -1,8 +1,9 @@
 // Boots a user's kernel unmodified, and audits what its CPUs hold.
 
-import { type Capture, type Fault, linearIp } from '../../gdt/capture.ts';
+import type { Capture } from '../../gdt/capture.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { type Fault, linearIp } from '../../gdt/moment.ts';
 import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
 import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
 import { abortable } from '../../host/waiting.ts';

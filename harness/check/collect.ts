@@ -1,5 +1,10 @@
 // Reads everything that the rules look at out of a paused machine.
 
+import { switchStack } from '../../gdt/cpu/task-state.ts';
+import { decode, isGate } from '../../gdt/descriptor.ts';
+import { findMisdirection } from '../../gdt/memory/misdirection.ts';
+import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
+import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import {
   type CpuCapture,
   type Fault,
@@ -8,12 +13,7 @@ import {
   pageOf,
   type Registers,
   tableMode,
-} from '../../gdt/capture.ts';
-import { switchStack } from '../../gdt/cpu/task-state.ts';
-import { decode, isGate } from '../../gdt/descriptor.ts';
-import { findMisdirection } from '../../gdt/memory/misdirection.ts';
-import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
-import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+} from '../../gdt/moment.ts';
 import { range, toQuads } from '../../gdt/numbers.ts';
 import { SHIFTS, shifted } from '../../gdt/rules/tss-stacks.ts';
 import { viewsOf } from '../../gdt/rules/view.ts';

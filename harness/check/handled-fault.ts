@@ -1,7 +1,7 @@
 // A handler that has not returned still has its exception's frame on the stack. The guest must be paused.
 
-import type { Fault, Registers } from '../../gdt/capture.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+import type { Fault, Registers } from '../../gdt/moment.ts';
 import { readNumber } from '../../gdt/numbers.ts';
 import { FLAGS } from '../../gdt/register-bits.ts';
 import { blamedSelector } from '../../gdt/rules/crash-cause.ts';

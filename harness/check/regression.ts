@@ -1,13 +1,14 @@
 // Compares a kernel with what the user stored: a table file or a snapshot.
 
 import { existsSync } from 'node:fs';
-import { type Baseline, type Capture, type CpuCapture, tableMode } from '../../gdt/capture.ts';
+import type { Baseline, Capture } from '../../gdt/capture.ts';
 import { isGate } from '../../gdt/descriptor.ts';
 import { type Difference, diffQuads, undoCpuWrites } from '../../gdt/diff.ts';
 import { descriptorTable } from '../../gdt/entries.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { decodeText } from '../../gdt/formats/encoding.ts';
 import { diffSnapshots, parseSnapshot, type Snapshot, snapshotOf, snapshotText } from '../../gdt/formats/snapshot.ts';
+import { type CpuCapture, tableMode } from '../../gdt/moment.ts';
 import { hex } from '../../gdt/numbers.ts';
 import type { Table } from '../../gdt/table.ts';
 import { fileSource } from '../../host/byte-source.ts';

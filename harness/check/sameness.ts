@@ -1,4 +1,4 @@
-import type { Registers } from '../../gdt/capture.ts';
+import type { Registers } from '../../gdt/moment.ts';
 
 const MOST_REMEMBERED = 1000;
 /** A timer interrupt shows something new now and then. So much of that is forgiven at each look. */

@@ -1,9 +1,10 @@
 // Lets a kernel run until it is time to look.
 
-import { type Fault, linearIp, type Registers, type Stop, type StopKind } from '../../gdt/capture.ts';
+import type { Stop, StopKind } from '../../gdt/capture.ts';
 import { quoted } from '../../gdt/errors.ts';
 import { type Origins, type Owner, ownerOf, runsFirmware } from '../../gdt/memory/owner.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { FLAGS } from '../../gdt/register-bits.ts';
 import type { Kernel, Landmark } from '../../inputs/kernel.ts';
 import type { Guest, GuestEvent } from '../engines/machine.ts';

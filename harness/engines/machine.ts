@@ -1,8 +1,8 @@
 // What the rest of gdtlab knows of an emulator.
 
 import { setMaxListeners } from 'node:events';
-import type { Fault, Msrs, Registers } from '../../gdt/capture.ts';
 import { InputError, quoted } from '../../gdt/errors.ts';
+import type { Fault, Msrs, Registers } from '../../gdt/moment.ts';
 import type { Program } from '../../images/stub/program.ts';
 
 export type Engine = 'qemu' | 'bochs';

@@ -1,6 +1,5 @@
 // The HTML report's contents. Every text that is not ours goes through `markup`.
 
-import { cacheQuad } from '../../gdt/capture.ts';
 import { extent } from '../../gdt/cpu/access.ts';
 import { attempt } from '../../gdt/cpu/operation.ts';
 import { lookUp } from '../../gdt/cpu/state.ts';
@@ -8,6 +7,7 @@ import { details, kindName } from '../../gdt/describe.ts';
 import { type Descriptor, isCode, isGate } from '../../gdt/descriptor.ts';
 import type { Difference } from '../../gdt/diff.ts';
 import { descriptorTable, EMPTY } from '../../gdt/entries.ts';
+import { cacheQuad } from '../../gdt/moment.ts';
 import { hex, quadHex, range } from '../../gdt/numbers.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
 import type { Scene } from '../../gdt/rules/scene.ts';

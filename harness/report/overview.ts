@@ -1,8 +1,8 @@
 // What every kind of report says about a result.
 
 import { holdsDescriptor } from '../../gdt/caches.ts';
-import { linearIp } from '../../gdt/capture.ts';
 import type { Entry } from '../../gdt/entries.ts';
+import { linearIp } from '../../gdt/moment.ts';
 import { hex } from '../../gdt/numbers.ts';
 import { roleTitles } from '../../gdt/roles.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';

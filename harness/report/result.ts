@@ -1,8 +1,9 @@
 // What `boot`, `check` and `explain` return.
 
-import { type Capture, type CpuMode, linearIp, type SegmentCache } from '../../gdt/capture.ts';
+import type { Capture } from '../../gdt/capture.ts';
 import type { CpuWrite } from '../../gdt/diff.ts';
 import type { TableRegister } from '../../gdt/gdtr.ts';
+import { type CpuMode, linearIp, type SegmentCache } from '../../gdt/moment.ts';
 import { checkRuleIds, judge } from '../../gdt/rules/judge.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
 import type { SelectorRegister } from '../../gdt/selector.ts';

@@ -1,8 +1,8 @@
 // The report that the command line and the matchers print.
 
-import type { Registers } from '../../gdt/capture.ts';
 import { details, errorCodeMeaning, kindName, listed } from '../../gdt/describe.ts';
 import { type Difference, differenceText } from '../../gdt/diff.ts';
+import type { Registers } from '../../gdt/moment.ts';
 import { hex, quadHex } from '../../gdt/numbers.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
 import { isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';

@@ -1,10 +1,10 @@
 // Judges a table or a saved QEMU log, with no emulator.
 
-import { linearIp } from '../../gdt/capture.ts';
 import { decode, isCode, isWritable } from '../../gdt/descriptor.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { decodeText } from '../../gdt/formats/encoding.ts';
 import { looksLikeLog, parseLog } from '../../gdt/formats/qemu-log.ts';
+import { linearIp } from '../../gdt/moment.ts';
 import { fromQuads } from '../../gdt/table.ts';
 import { type ByteSource, fileSource } from '../../host/byte-source.ts';
 import { openElf } from '../../inputs/elf.ts';

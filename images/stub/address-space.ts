@@ -1,7 +1,7 @@
 // Physical pages, and page tables that put them at any linear address.
 
-import { pageOf } from '../../gdt/capture.ts';
 import type { Mode } from '../../gdt/descriptor.ts';
+import { pageOf } from '../../gdt/moment.ts';
 import { hex } from '../../gdt/numbers.ts';
 
 export const PAGE = 0x1000;

@@ -1,10 +1,10 @@
 // What Bochs's debugger and its log print.
 
-import { CACHE_FLAGS, cpuMode, type Exception, type Registers, type SegmentCache } from '../../../gdt/capture.ts';
 import { byteLimit, decode, isGate } from '../../../gdt/descriptor.ts';
 import { EnvironmentError } from '../../../gdt/errors.ts';
 import type { TableRegister } from '../../../gdt/gdtr.ts';
 import { readField, segmentLayout, toDwords } from '../../../gdt/layout.ts';
+import { CACHE_FLAGS, cpuMode, type Exception, type Registers, type SegmentCache } from '../../../gdt/moment.ts';
 import { CACHE, FLAGS } from '../../../gdt/register-bits.ts';
 import { vectors } from '../../../gdt/vectors.ts';
 

@@ -3,7 +3,7 @@
 import { chmodSync, constants, copyFileSync, realpathSync, statSync, truncateSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
-import { type Fault, linearIp, type Msrs } from '../../../gdt/capture.ts';
+import { type Fault, linearIp, type Msrs } from '../../../gdt/moment.ts';
 import { hex, range } from '../../../gdt/numbers.ts';
 import { scratchFolder } from '../../../host/lifetime.ts';
 import { namedPipe } from '../../../host/pipe.ts';

@@ -2,9 +2,9 @@
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Fault, Registers } from '../../../gdt/capture.ts';
 import { InputError } from '../../../gdt/errors.ts';
 import { LinearMemory, PhysicalMemory } from '../../../gdt/memory/paging.ts';
+import type { Fault, Registers } from '../../../gdt/moment.ts';
 import { fitting, hex } from '../../../gdt/numbers.ts';
 import { EmulatorProcess } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';

@@ -2,8 +2,8 @@
 
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Fault, Registers } from '../../../gdt/capture.ts';
 import { EnvironmentError } from '../../../gdt/errors.ts';
+import type { Fault, Registers } from '../../../gdt/moment.ts';
 import { hex } from '../../../gdt/numbers.ts';
 import { scratchFolder } from '../../../host/lifetime.ts';
 import { WINDOW } from '../../../images/probes/window.ts';

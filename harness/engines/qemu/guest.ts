@@ -2,8 +2,8 @@
 
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
-import { type Fault, linearIp, type Registers } from '../../../gdt/capture.ts';
 import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../../gdt/formats/qemu-log.ts';
+import { type Fault, linearIp, type Registers } from '../../../gdt/moment.ts';
 import { namedPipe } from '../../../host/pipe.ts';
 import { Tail } from '../../../host/tail.ts';
 import type { Medium } from '../../../images/media.ts';

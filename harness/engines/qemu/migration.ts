@@ -2,8 +2,8 @@
 
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Msrs, Registers } from '../../../gdt/capture.ts';
 import { EnvironmentError } from '../../../gdt/errors.ts';
+import type { Msrs, Registers } from '../../../gdt/moment.ts';
 import { withScratch } from '../../../host/lifetime.ts';
 import { type Qmp, QmpRefusal } from './qmp.ts';
 

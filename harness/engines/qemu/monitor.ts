@@ -2,9 +2,9 @@
 
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Msrs, Registers } from '../../../gdt/capture.ts';
 import { EnvironmentError, InputError } from '../../../gdt/errors.ts';
 import { parseAllRegisters } from '../../../gdt/formats/registers.ts';
+import type { Msrs, Registers } from '../../../gdt/moment.ts';
 import { fitting, hex, toBytes } from '../../../gdt/numbers.ts';
 import type { Machine } from '../machine.ts';
 import { readMsrs } from './migration.ts';

@@ -2,8 +2,8 @@
 
 import { closeSync, ftruncateSync, openSync, readSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Fault, Registers } from '../../../gdt/capture.ts';
 import { faultAt, parseAbort, parseEpisodes } from '../../../gdt/formats/qemu-log.ts';
+import type { Fault, Registers } from '../../../gdt/moment.ts';
 import { scratchFolder } from '../../../host/lifetime.ts';
 import type { Program } from '../../../images/stub/program.ts';
 import type { MachineOptions, Rig } from '../machine.ts';

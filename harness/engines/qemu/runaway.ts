@@ -1,8 +1,8 @@
 // A handler that faults is entered again and again, and its stack runs over everything below it. By the time QEMU
 // gives up, the first exception has long left the end of the log, so it is picked out as the log goes by.
 
-import type { Fault } from '../../../gdt/capture.ts';
 import { faultAt, parseEpisodes } from '../../../gdt/formats/qemu-log.ts';
+import type { Fault } from '../../../gdt/moment.ts';
 
 const DELIVERY = /: v=([\da-f]{2}) e=\w+ i=([01]) .* SP=\w+:([\da-f]{1,16})/g;
 const [DEPTH, MOST_FRAME, KEPT] = [12, 0x1000n, 1 << 15];
