@@ -1,10 +1,31 @@
 import { type Command, Option } from 'commander';
 import { InputError } from '../gdt/errors.ts';
 import type { CheckOptions } from '../harness/check/check.ts';
-import { count, examples, judgingFlags, machineFlags, protectInputs, type ReportFlags, seconds } from './options.ts';
+import {
+  count,
+  examples,
+  judgingFlags,
+  machineFlags,
+  protectInputs,
+  type ReportFlags,
+  repeated,
+  seconds,
+} from './options.ts';
 import type { Run } from './output.ts';
 
-const BOOTING = ['until', 'untilSerial', 'after', 'append', 'initrd', 'smp', 'memory', 'firmware', 'engine', 'accel'];
+const BOOTING = [
+  'until',
+  'untilSerial',
+  'after',
+  'append',
+  'initrd',
+  'smp',
+  'memory',
+  'firmware',
+  'engine',
+  'accel',
+  'allowFault',
+];
 
 export function checkCommand(program: Command, { signal, rest }: Run): void {
   const command = program
@@ -24,6 +45,9 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
     .option('--memory <mib>', 'by default 256', count)
     .addOption(new Option('--firmware <firmware>', 'by default what the image needs').choices(['bios', 'uefi']))
     .addOption(new Option('--attach <socket>', 'audit a running QEMU through its QMP socket').conflicts(BOOTING))
+    .optionsGroup('The history:')
+    .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
+    .option('--no-history', 'judge the last state only')
     .optionsGroup('Regression checks:')
     .option('--snapshot <file>', 'compare with a snapshot')
     .option('--update', 'write the snapshot')

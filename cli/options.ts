@@ -30,6 +30,8 @@ export function seconds(text: string): number {
   return Number(text);
 }
 
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
 export function readingFlags(command: Command): Command {
   return command
     .optionsGroup('Reading a table:')
@@ -75,7 +77,7 @@ export function reportFlags(command: Command): Command {
 
 export function judgingFlags(command: Command): Command {
   return reportFlags(command)
-    .option('-v, --verbose', 'show notes, and all of a long table')
+    .option('-v, --verbose', 'show notes, all of a long table, and the whole history')
     .option('--strict', 'warnings fail too')
     .option('--ignore <rule>', 'turn a rule off; may be repeated', (rule, earlier: string[] = []) => [
       ...earlier,

@@ -3,6 +3,7 @@
 import type { Observed, Operation } from './cpu/operation.ts';
 import type { ProtectedMode } from './cpu/state.ts';
 import type { Difference } from './diff.ts';
+import type { HistoryEvent } from './history/events.ts';
 import type { CpuCapture, Fault } from './moment.ts';
 import type { Roles } from './roles.ts';
 import type { Table } from './table.ts';
@@ -36,7 +37,13 @@ export interface Baseline {
   readonly differences?: readonly Difference[];
 }
 
-/** Plain data: what was seen at one moment. A table that never ran has no CPUs; a kernel has no `generated`. */
+/** Something that was not looked at. */
+export interface Unchecked {
+  readonly what: string;
+  readonly why: string;
+}
+
+/** Plain data: the last state of each CPU, and how it came there. A table that never ran has no CPUs; a kernel has no `generated`. */
 export interface Capture {
   readonly cpus: readonly CpuCapture[];
   readonly generated?: { readonly table: Table; readonly roles: Roles };
@@ -46,4 +53,12 @@ export interface Capture {
   readonly readBack?: readonly Difference[];
   readonly surprises?: readonly Surprise[];
   readonly baselines?: readonly Baseline[];
+  /** In the order in which they first happened. Absent where nothing was recorded. */
+  readonly history?: readonly HistoryEvent[];
+  /** Whether the engine showed each event as it happened. Otherwise the history is pieced together from glances. */
+  readonly isComplete?: boolean;
+  /** What the harness could not see. `uncheckedOf` adds what follows from the rest. */
+  readonly unchecked?: readonly Unchecked[];
+  /** Checks that the user asked for, and that the run did not get to: "the comparison with gdt.snap". */
+  readonly skipped?: readonly string[];
 }

@@ -79,13 +79,15 @@ export interface Exception {
 
 export interface Instruction {
   readonly text: string;
+  readonly length?: number;
   /** What it asks of the table, with the operands' values. */
   readonly operation?: Operation;
   readonly accesses?: readonly Access[];
 }
 
 export interface Fault {
-  readonly end: 'triple-fault' | 'handler' | 'loop' | 'abort';
+  /** 'no-code' and 'unenforced' raise nothing: the CPU runs through zeros, or QEMU lets an access through. */
+  readonly end: 'triple-fault' | 'handler' | 'loop' | 'abort' | 'no-code' | 'unenforced';
   readonly cpu: number;
   /** The first exception, then those that its delivery raised. Empty if the engine keeps no log. */
   readonly chain: readonly Exception[];
@@ -101,6 +103,8 @@ export interface Fault {
   readonly step?: string;
   /** What the engine logged as the reason. */
   readonly engineSays?: string;
+  /** Ring 3 raised it with no descriptor to blame, as test kernels do to end. The run counts as complete. */
+  readonly meant?: boolean;
 }
 
 /** The mode comes from the control registers: QEMU's "CS64" label only means L=1. */
@@ -116,6 +120,16 @@ export const pageOf = (address: bigint): bigint => address & ~0xfffn;
 /** The linear address of the next instruction. */
 export function linearIp({ mode, ip, segments }: Registers): bigint {
   return mode === 'long' ? ip : BigInt.asUintN(32, segments.cs.base + ip);
+}
+
+export function codeBits({ mode, segments }: Registers): 16 | 32 | 64 {
+  return mode === 'long' ? 64 : segments.cs.flags & CACHE.DB ? 32 : 16;
+}
+
+/** The same CPU at another linear address. */
+export function movedTo(registers: Registers, address: bigint): Registers {
+  const ip = registers.mode === 'long' ? address : BigInt.asUintN(32, address - registers.segments.cs.base);
+  return { ...registers, ip };
 }
 
 /** The quadword that would load this cache. */

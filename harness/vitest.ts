@@ -9,7 +9,7 @@ import type { Table } from '../gdt/table.ts';
 import { writeWhole } from '../host/output-file.ts';
 import { tableInMemory } from '../inputs/subject.ts';
 import { compareLive } from './boot/read-back.ts';
-import { compareExpected, isComparable, readSnapshot } from './check/regression.ts';
+import { compareAll, isComparable, readSnapshot } from './check/regression.ts';
 import type { Result } from './report/result.ts';
 import { resultText } from './report/terminal.ts';
 import { printable } from './report/text.ts';
@@ -72,7 +72,7 @@ expect.extend({
     if (!result) return compared('the table', diffTables(table, tableInMemory(received as Table, {})));
     if (result.command === 'explain' && generated) return compared('the table', diffTables(table, generated.table));
     if (!cpu || !isComparable(result.capture)) return incomplete(result);
-    if (!generated) return compared('the table', compareExpected(table, cpu));
+    if (!generated) return compared('the table', compareAll(table, result.capture.cpus));
     const contents = diffTables({ ...generated.table, contents: table.contents }, generated.table);
     return compared('the table', [...compareLive(table, generated.roles, cpu), ...contents]);
   },

@@ -26,6 +26,7 @@ export const requirements = {
     required: true,
   },
   nasm: { purpose: 'boot and build', commands: ['nasm'], apt: ['nasm'], brew: ['nasm'], required: true },
+  cc: { purpose: 'the history of a run in check', commands: ['cc', 'gcc', 'clang'], apt: ['gcc', 'libc6-dev'] },
   'grub-mkrescue': {
     purpose: WRAPPING,
     commands: ['grub-mkrescue', 'grub2-mkrescue', 'i686-elf-grub-mkrescue'],
@@ -46,7 +47,11 @@ export const requirements = {
     apt: ['ovmf'],
     brew: ['qemu'],
   },
-  bochs: { purpose: '--engine bochs', commands: ['bochs-bin', 'bochs'], apt: BOCHS_PACKAGES },
+  bochs: {
+    purpose: 'limits and rights in check, and --engine bochs',
+    commands: ['bochs-bin', 'bochs'],
+    apt: BOCHS_PACKAGES,
+  },
   'bochs-term': {
     purpose: '--engine bochs',
     files: ['x86_64', 'aarch64'].map((cpu) => `/usr/lib/${cpu}-linux-gnu/bochs/plugins/libbx_term_gui.so`),

@@ -25,6 +25,16 @@ export interface Kernel {
   readonly elf?: Elf;
   /** Where the kernel starts, if that is known. */
   readonly entries: readonly Landmark[];
+  /** What a Multiboot loader copies to memory. */
+  readonly pieces?: readonly Piece[];
+}
+
+export interface Piece {
+  /** Physical. */
+  readonly address: number;
+  readonly offset: number;
+  readonly fileSize: number;
+  readonly size: number;
 }
 
 export const LANDMARK_BYTES = 8;
@@ -52,13 +62,14 @@ export function recognise(path: string, symbols?: string, firmware?: Firmware): 
       direct: found.direct ?? false,
       elf: named ?? own,
       entries,
+      pieces: found.pieces,
     };
   } catch (error) {
     throw inFile(path, error);
   }
 }
 
-type Identity = Pick<Kernel, 'kind'> & Partial<Pick<Kernel, 'direct' | 'entries' | 'firmware'>>;
+type Identity = Pick<Kernel, 'kind'> & Partial<Pick<Kernel, 'direct' | 'entries' | 'firmware' | 'pieces'>>;
 
 function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware): Identity {
   const head = source.read(0, 0x8000);
@@ -130,12 +141,21 @@ function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | un
   ];
   const [one, two] = [find(0x1bad_b002, 3, 4, 0x2000), find(0xe852_50d6, 4, 8, 0x8000)];
   // Firmware such as U-Boot has a header too, with the ROM's own address in it.
-  if (one !== undefined && dword(one + 4) & 0x1_0000 && dword(one + 12) < ROM_START)
-    return { kind: 'multiboot', direct: true, entries: flat(one, dword(one + 12), dword(one + 28)) };
+  if (one !== undefined && dword(one + 4) & 0x1_0000 && dword(one + 12) < ROM_START) {
+    const [header = 0, address = 0, end, bssEnd = 0, entry = 0] = [12, 16, 20, 24, 28].map((at) => dword(one + at));
+    const offset = Math.max(0, one - (header - address));
+    const fileSize = Math.max(0, end ? end - address : source.size - offset);
+    const pieces = [{ address, offset, fileSize, size: Math.max(fileSize, bssEnd - address) }];
+    return { kind: 'multiboot', direct: true, entries: flat(one, header, entry), pieces };
+  }
   // QEMU's loader refuses a 64-bit ELF file, and sets no video mode.
   const direct = one !== undefined && elf?.bits === 32 && !(dword(one + 4) & 4);
-  if (elf && one !== undefined && (direct || two === undefined))
-    return { kind: 'multiboot', direct, entries: elfEntries(elf) };
+  if (elf && one !== undefined && (direct || two === undefined)) {
+    const pieces = elf.loads
+      .filter(({ size }) => size > 0)
+      .map((load) => ({ ...load, address: Number(load.physical) }));
+    return { kind: 'multiboot', direct, entries: elfEntries(elf), pieces };
+  }
   if (two === undefined) return undefined;
   const tags = new Map<number, number>();
   for (let at = two + 16; at < two + dword(two + 8) && dword(at + 4) >= 8; at += Math.ceil(dword(at + 4) / 8) * 8)

@@ -6,6 +6,8 @@ import { join } from 'node:path';
 import { type BuildOptions, build, type Plugin } from 'esbuild';
 import { execa } from 'execa';
 import { packageRoot } from '../host/package-root.ts';
+import { builtPlugin, compilePlugin } from '../host/plugin.ts';
+import { locate } from '../host/programs.ts';
 
 const root = packageRoot();
 export const BIN = join(root, 'dist/bin/gdtlab.cjs');
@@ -66,11 +68,14 @@ export async function buildAll(): Promise<void> {
   ]);
   await execa(process.execPath, ['--import', 'tsx', 'scripts/fill-code-cache.ts'], { cwd: root, reject: false });
   chmodSync(BIN, 0o755);
+  // Without it, each run compiles the plugin for itself, or says that it has no history.
+  if (locate('cc'))
+    await compilePlugin(builtPlugin()).catch((error: Error) => console.error(`gdtlab: ${error.message}`));
 }
 
 export async function buildIfStale(): Promise<void> {
   const changed = (path: string): number => (existsSync(path) ? statSync(path).mtimeMs : 0);
-  const sources = ['gdt', 'host', 'inputs', 'images', 'harness', 'cli'].flatMap((folder) =>
+  const sources = ['gdt', 'host', 'inputs', 'images', 'harness', 'cli', 'plugin'].flatMap((folder) =>
     readdirSync(join(root, folder), { recursive: true }).map((name) => join(root, folder, String(name))),
   );
   if (Math.max(...sources.map(changed)) < Math.min(changed(BIN), changed(LIBRARY))) return;

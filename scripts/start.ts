@@ -9,13 +9,10 @@ import { install } from './system-packages.ts';
 
 const args = process.argv.slice(2);
 const forBochs = needs.filter((need) => need.startsWith('bochs'));
-const forCheck = needs.filter((need) => !forBochs.includes(need));
-const wanted: Need[] = [
-  'qemu',
-  'nasm',
-  ...(args[0] === 'check' ? forCheck : []),
-  ...(args.some((word) => /^(--engine=)?bochs$/.test(word)) ? forBochs : []),
-];
+const wanted: Need[] =
+  args[0] === 'check'
+    ? needs
+    : ['qemu', 'nasm', ...(args.some((word) => /^(--engine=)?bochs$/.test(word)) ? forBochs : [])];
 await install(wanted);
 await buildIfStale();
 

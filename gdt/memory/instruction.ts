@@ -3,7 +3,7 @@
 import iced from 'iced-x86';
 import type { Access } from '../cpu/access.ts';
 import { type Operation, operationText } from '../cpu/operation.ts';
-import { type Instruction, linearIp, type Registers } from '../moment.ts';
+import { codeBits, type Instruction, linearIp, type Registers } from '../moment.ts';
 import { readNumber } from '../numbers.ts';
 import { CACHE } from '../register-bits.ts';
 import { type DataRegister, dataRegisters, type SegmentRegister } from '../selector.ts';
@@ -26,8 +26,7 @@ const {
 const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
 
 export async function decodeInstruction(registers: Registers, memory: LinearMemory): Promise<Instruction | undefined> {
-  const bits = registers.mode === 'long' ? 64 : registers.segments.cs.flags & CACHE.DB ? 32 : 16;
-  const decoder = new Decoder(bits, await memory.read(linearIp(registers), 15), DecoderOptions.None);
+  const decoder = new Decoder(codeBits(registers), await memory.read(linearIp(registers), 15), DecoderOptions.None);
   decoder.ip = registers.ip;
   const [instruction, factory, formatter] = [
     decoder.decode(),
@@ -49,11 +48,31 @@ export async function decodeInstruction(registers: Registers, memory: LinearMemo
       .filter(({ access }) => access !== OpAccess.NoMemAccess)
       .map((each) => accessOf(each, registers));
     const operation = await operationOf(instruction, accesses, registers, memory);
-    return { text: operation ? operationText(operation) : formatter.format(instruction), operation, accesses };
+    const text = operation ? operationText(operation) : formatter.format(instruction);
+    return { text, length: instruction.length, operation, accesses };
   } finally {
     // They live in WebAssembly's memory, which is not collected.
     for (const each of [...used, info, instruction, factory, formatter, decoder]) each.free();
   }
+}
+
+/** The last instruction of the straight code at `start`: its first branch, or the one that ends at `end`. */
+export async function lastInstruction(
+  start: bigint,
+  end: bigint,
+  registers: Registers,
+  memory: LinearMemory,
+): Promise<bigint> {
+  const decoder = new Decoder(codeBits(registers), await memory.read(start, 0x1000), DecoderOptions.None);
+  decoder.ip = start;
+  let last = start;
+  for (let straight = true; straight && decoder.canDecode && decoder.ip !== end; ) {
+    const instruction = decoder.decode();
+    [last, straight] = [instruction.ip, instruction.flowControl === iced.FlowControl.Next];
+    instruction.free();
+  }
+  decoder.free();
+  return last;
 }
 
 const nameOf = (register: iced.Register): string => Register[register]?.toLowerCase() ?? '';

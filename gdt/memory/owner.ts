@@ -1,6 +1,6 @@
 // Whose table a CPU is on: the firmware's, a boot loader's, or else the kernel's own.
 
-import type { TableRegister } from '../gdtr.ts';
+import { encodeGdtr, type TableRegister } from '../gdtr.ts';
 import { ACCESSED_BIT } from '../layout.ts';
 import { type CpuCapture, linearIp, type Registers } from '../moment.ts';
 import { toQuads } from '../numbers.ts';
@@ -15,6 +15,8 @@ export interface Origins {
   readonly isRom: boolean;
   /** The state at the kernel's first instruction. */
   readonly atEntry?: Registers;
+  /** The tables that the image's own code is known to have loaded. */
+  readonly own?: readonly TableRegister[];
 }
 
 interface KnownTable {
@@ -23,6 +25,8 @@ interface KnownTable {
   /** From entry 1, with the accessed bits clear. */
   readonly quads: readonly bigint[];
   readonly below: bigint;
+  /** The bytes that follow the table, for a layout that kernels have too. */
+  readonly after?: (base: bigint) => Uint8Array;
 }
 
 const [CODE, DATA, KERNEL_SPACE] = [0x00cf_9a00_0000_ffffn, 0x00cf_9200_0000_ffffn, 0xffff_ffff_8000_0000n];
@@ -34,6 +38,8 @@ const knownTables: readonly KnownTable[] = [
     limits: [0x27],
     quads: [CODE, DATA, 0x0000_9e00_0000_ffffn, 0x0000_9200_0000_ffffn],
     below: 0x10_0000n,
+    // Its own operand for LGDT, and then the one for LIDT in real mode.
+    after: (base) => Uint8Array.of(...encodeGdtr({ base, limit: 0x27 }, 'protected'), 0, 4, 0, 0, 0, 0),
   },
   { owner: 'loader', limits: [0x20], quads: [0n, CODE, DATA], below: 1n << 32n },
   // Limine. Kernels copy its layout, but keep their copy in their own image.
@@ -64,7 +70,7 @@ export function runsFirmware(registers: Registers, { isRom }: Origins): boolean 
 export async function ownerOf(registers: Registers, memory: LinearMemory, origins: Origins): Promise<Owner> {
   const { gdtr, mode, cr0 } = registers;
   if (mode === 'real' && gdtr.base === 0n && (gdtr.limit === 0 || gdtr.limit === 0xffff)) return 'firmware';
-  if (origins.isRom) return undefined;
+  if (origins.isRom || origins.own?.some((own) => sameRegister(gdtr, own))) return undefined;
   if (sameRegister(gdtr, origins.atEntry?.gdtr)) return 'loader';
   // A mangled base can fall anywhere, but firmware has only a few entries.
   if (!(cr0 & CR0.PG) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
@@ -77,8 +83,11 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
     ({ limits, below, owner }) =>
       limits.includes(gdtr.limit) && gdtr.base < below && (!origins.atEntry || owner === 'firmware'),
   );
-  const quads = candidates.length > 0 ? toQuads(await memory.read(gdtr.base + 8n, 40)) : [];
-  return candidates.find((known) =>
-    known.quads.every((quad, index) => quad === ((quads[index] ?? -1n) & ~ACCESSED_BIT)),
+  const bytes = candidates.length > 0 ? await memory.read(gdtr.base, 0x40) : new Uint8Array();
+  const quads = toQuads(bytes);
+  return candidates.find(
+    (known) =>
+      known.quads.every((quad, index) => quad === ((quads[index + 1] ?? -1n) & ~ACCESSED_BIT)) &&
+      (known.after?.(gdtr.base) ?? []).every((byte, at) => bytes[gdtr.limit + 1 + at] === byte),
   )?.owner;
 }

@@ -2,6 +2,7 @@ import { type Access, access } from '../cpu/access.ts';
 import { attempt, type Operation } from '../cpu/operation.ts';
 import type { Cpu, Refusal } from '../cpu/state.ts';
 import { cacheSegment, type Exception, type Fault, linearIp } from '../moment.ts';
+import { FLAGS } from '../register-bits.ts';
 import { isNull } from '../selector.ts';
 import { GP, isProtectionFault, PF, SELECTOR_ERROR, SS } from '../vectors.ts';
 import { gatesOf, hasNoIdt } from './idt.ts';
@@ -24,17 +25,32 @@ export function blamedSelector({ vector, errorCode = 0 }: Exception): number | u
 export function crashUse(scene: Scene): Use | undefined {
   const fault = faultOf(scene);
   if (!fault || !scene.live || scene.partial || fault.interrupt !== undefined) return undefined;
-  const { registers, instruction, chain } = fault;
+  const { registers, instruction } = fault;
   const cpu: Cpu = { ...scene.cpu, mode: registers.mode === 'real' ? 'protected' : registers.mode, cpl: registers.cpl };
-  const [first] = chain;
-  const agrees = ({ errorCode }: Refusal): boolean =>
-    !first || (isProtectionFault(first.vector) && (first.errorCode ?? errorCode) >> 2 === errorCode >> 2);
+  if (registers.flags & FLAGS.VM || fault.end === 'no-code') return undefined;
   const operation = registers.mode === 'real' ? undefined : instruction?.operation;
   const outcome = operation && attempt(cpu, operation);
   // A privileged instruction or a closed port in ring 3 is the protection at work, not a fault of the table.
-  if (operation && outcome && !outcome.ok && agrees(outcome) && !['privileged', 'io-denied'].includes(outcome.reason)) {
+  if (
+    operation &&
+    outcome &&
+    !outcome.ok &&
+    agrees(fault, outcome) &&
+    !['privileged', 'io-denied'].includes(outcome.reason)
+  ) {
     return { origin: 'crash', selector: outcome.selector, refusal: outcome, ...purpose(operation, outcome, cpu.cpl) };
   }
+  return refusedAccess(fault);
+}
+
+function agrees({ chain: [first] }: Fault, { errorCode }: Refusal): boolean {
+  return !first || (isProtectionFault(first.vector) && (first.errorCode ?? errorCode) >> 2 === errorCode >> 2);
+}
+
+/** The fetch or the access of the instruction that a hidden cache forbids. */
+export function refusedAccess(fault: Fault): Use | undefined {
+  const { registers, instruction, chain } = fault;
+  const [first] = chain;
   if (registers.mode === 'long' || (first && first.vector !== GP && first.vector !== SS)) return undefined;
   const fetch: Access = { kind: 'fetch', register: 'cs', offset: registers.ip, size: 1 };
   for (const touched of [fetch, ...(instruction?.accesses ?? [])]) {
@@ -42,12 +58,12 @@ export function crashUse(scene: Scene): Use | undefined {
     const segment = cacheSegment(cache, 'protected');
     // Real mode checks the cached limit, but not the rights.
     const checked = registers.mode === 'real' ? { ...touched, kind: 'fetch' as const } : touched;
-    const result = access(cpu, cache.selector, segment.p ? segment : undefined, checked);
-    if (result.ok || !agrees(result)) continue;
+    const result = access({ mode: 'protected' }, cache.selector, segment.p ? segment : undefined, checked);
+    if (result.ok || !agrees(fault, result)) continue;
     const { register, kind, size, offset } = touched;
     const who = `a ${kind} of ${size} byte${size === 1 ? '' : 's'} at ${register.toUpperCase()}:0x${offset.toString(16)}`;
     const refusal: Refusal = result.reason === 'code-limit' ? { ...result, reason: 'limit' } : result;
-    return { who, origin: 'crash', as: 'data', selector: cache.selector, ring: cpu.cpl, register, refusal };
+    return { who, origin: 'crash', as: 'data', selector: cache.selector, ring: registers.cpl, register, refusal };
   }
   return undefined;
 }
@@ -83,7 +99,8 @@ export function suspects(view: View): Subject[] {
   const fault = faultOf(view);
   if (!fault) return [];
   const { registers, chain, instruction } = fault;
-  const found: Subject[] = [];
+  const found: Subject[] = ['fault'];
+  if (fault.end === 'no-code') return [entrySubject(registers.segments.cs.selector), 'fault'];
   const crashed = view.uses.find(({ origin }) => origin === 'crash');
   if (crashed) found.push(entrySubject(crashed.selector));
   const operation = instruction?.operation;
@@ -96,6 +113,9 @@ export function suspects(view: View): Subject[] {
     if (selector !== undefined) found.push(entrySubject(selector));
     const write = exception.vector === PF && exception.cr2 !== linearIp(registers);
     if (write && within(exception.cr2, registers.gdtr.base, registers.gdtr.limit)) found.push('read-only');
+    if (write && within(exception.cr2, registers.idtr.base, registers.idtr.limit)) found.push('idt');
+    const { ldtr } = registers.segments;
+    if (write && !isNull(ldtr.selector) && within(exception.cr2, ldtr.base, ldtr.limit)) found.push('ldt');
   }
   // The first vector's gate was being entered when the rest were raised.
   const vector = fault.interrupt ?? chain[0]?.vector;
@@ -104,6 +124,7 @@ export function suspects(view: View): Subject[] {
     if (entered) found.push(entrySubject(entered.gate.target));
     if (entered?.ist) found.push('ist');
     if (registers.cpl > 0 && (entered || view.partial || chain.length === 0)) found.push('tss');
+    found.push('idt');
   }
   return found;
 }

@@ -1,7 +1,7 @@
 // A crash that no other rule accounts for.
 
 import { lookUp } from '../cpu/state.ts';
-import { errorCodeMeaning, exceptionName, kindPhrase } from '../describe.ts';
+import { errorCodeMeaning, kindPhrase } from '../describe.ts';
 import type { Fault } from '../moment.ts';
 import { hex } from '../numbers.ts';
 import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
@@ -10,26 +10,6 @@ import { blamedSelector, faultOf } from './crash-cause.ts';
 import { hasNoIdt } from './idt.ts';
 import type { Draft, Rule } from './rule.ts';
 import type { View } from './scene.ts';
-
-/** "ltr 0x28 raised #GP(0x28)", with what its delivery raised where that matters. */
-export function eventText({ chain, instruction, interrupt, registers, end, stateUnknown }: Fault): string {
-  const [first, second] = chain;
-  const actor =
-    interrupt === undefined
-      ? (instruction?.text ??
-        (stateUnknown ? 'an instruction in real mode' : `the instruction at ${hex(registers.ip)}`))
-      : `delivering ${interrupt < vectors.firstFree && instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
-  if (!first) return `${actor} ${end === 'abort' ? 'made the emulator abort' : 'ended in a triple fault'}`;
-  const name = ({ vector, errorCode, cr2 }: Fault['chain'][number]): string =>
-    exceptionName(vector, errorCode) + (cr2 === undefined ? '' : ` at ${hex(cr2)}`);
-  const then =
-    second?.errorCode !== undefined &&
-    !hasNoIdt(registers) &&
-    !((second.errorCode ?? 0) & SELECTOR_ERROR.idt && second.vector !== vectors.pageFault)
-      ? `, and delivering that raised ${name(second)}`
-      : '';
-  return `${actor} raised ${name(first)}${then}`;
-}
 
 function namedSelector(view: View, fault: Fault): number | undefined {
   const chain = hasNoIdt(fault.registers)
@@ -78,9 +58,19 @@ function selectorFault(view: View): Draft[] {
   ];
 }
 
+/** Test kernels end a trip to ring 3 with a privileged instruction on purpose. */
+export function mayBeMeant({ end, registers, chain: [first] }: Fault): boolean {
+  return (
+    end === 'handler' &&
+    registers.cpl === 3 &&
+    first?.vector !== vectors.doubleFault &&
+    first?.vector !== vectors.pageFault
+  );
+}
+
 function otherFault(view: View): Draft[] {
   const fault = faultOf(view);
-  if (!fault || namedSelector(view, fault) !== undefined) return [];
+  if (!fault || fault.end === 'no-code' || namedSelector(view, fault) !== undefined) return [];
   const { chain, registers, end, interrupt } = fault;
   const [first] = chain;
   const code =
@@ -101,19 +91,14 @@ function otherFault(view: View): Draft[] {
     handler: "The kernel's handler stopped there.",
     loop: "The kernel's handler returns to it again and again.",
     abort: 'The emulator then aborted.',
+    'no-code': '',
+    unenforced: '',
   }[end];
   const fix =
     interrupt === undefined
       ? `look at the code at ${fault.symbol ?? (fault.stateUnknown ? 'the place that `gdtlab check` shows' : hex(registers.ip))}`
       : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
-  // Test kernels end a trip to ring 3 with a privileged instruction on purpose.
-  const severity =
-    end === 'handler' &&
-    registers.cpl === 3 &&
-    first?.vector !== vectors.doubleFault &&
-    first?.vector !== vectors.pageFault
-      ? 'note'
-      : 'error';
+  const severity = fault.meant || (!view.capture.stop && mayBeMeant(fault)) ? 'note' : 'error';
   return [{ severity, subjects: ['run'], selector: null, message: `${verdict}${code} ${ending}`, fix }];
 }
 

@@ -3,34 +3,26 @@ import { listed } from '../describe.ts';
 import { InputError, quoted } from '../errors.ts';
 import { didYouMean } from '../formats/suggest.ts';
 import { selectorHex } from '../selector.ts';
-import { faultOf, suspects } from './crash-cause.ts';
-import { crashRules, eventText } from './crash-rules.ts';
-import { rules, stateRules } from './index.ts';
-import type { Draft, Finding, Rule, Severity, Subject } from './rule.ts';
-import { runRules } from './run-rules.ts';
-import type { View } from './scene.ts';
+import { audit, bySeverity, raise, withCrash } from './audit.ts';
+import { blamed } from './blame.ts';
+import { rules } from './index.ts';
+import { pastFindings } from './past.ts';
+import type { Finding, Raised } from './rule.ts';
+import { notRunRule, runRules } from './run-rules.ts';
 import { viewsOf } from './view.ts';
-
-interface Raised extends Draft {
-  readonly rule: string;
-  readonly cpu: number;
-  readonly event?: string;
-}
-
-const severities: readonly Severity[] = ['error', 'warning', 'note'];
-const bySeverity = (a: { severity: Severity }, b: { severity: Severity }): number =>
-  severities.indexOf(a.severity) - severities.indexOf(b.severity);
 
 /** Everything that is wrong with a capture, worst first: one finding for a cause, and like findings folded. */
 export function judge(capture: Capture, ignore: readonly string[] = []): Finding[] {
   const views = viewsOf(capture);
-  const run = views[0] ? raise(runRules, views[0], ignore) : [];
-  const state = views.flatMap((view) =>
-    withCrash(view, capture.stop?.started === false ? [] : audit(view, ignore), ignore),
-  );
+  const started = capture.stop?.started !== false;
+  const state = views.flatMap((view) => withCrash(view, started ? audit(view, ignore) : [], ignore));
+  const all = [...state, ...(started ? pastFindings(capture, state, ignore) : [])];
+  const [first] = views;
+  if (first) all.push(...raise(runRules, first, ignore));
+  if (first && !all.some(({ severity }) => severity === 'error')) all.push(...raise([notRunRule], first));
   const crashFirst = (a: Raised, b: Raised): number => Number(b.event !== undefined) - Number(a.event !== undefined);
   return fold(
-    [...state, ...run].sort((a, b) => bySeverity(a, b) || crashFirst(a, b)),
+    all.sort((a, b) => bySeverity(a, b) || crashFirst(a, b)).map((raised) => blamed(raised, capture)),
     capture.cpus.length > 1,
   );
 }
@@ -45,46 +37,6 @@ export function checkRuleIds(ids: readonly string[]): void {
   }
 }
 
-function raise(set: readonly Rule[], view: View, ignore: readonly string[]): Raised[] {
-  const cpu = view.live?.index ?? 0;
-  return set.flatMap((rule) =>
-    ignore.includes(rule.id) ? [] : rule.check(view).map((draft) => ({ ...draft, rule: rule.id, cpu })),
-  );
-}
-
-function audit(view: View, ignore: readonly string[]): Raised[] {
-  // An ignored rule still claims its subjects, or a more general rule would report the same cause.
-  const raised = raise(stateRules, view, []).sort(bySeverity);
-  const lost = raised.find(({ severity, subjects }) => severity === 'error' && subjects[0] === 'table');
-  if (lost && !ignore.includes(lost.rule)) return [lost];
-  const claimed = new Map<Subject, Raised>();
-  const kept = raised.filter((draft) => {
-    const owner = claimed.get(draft.subjects[0] ?? 'run');
-    const folds = owner?.rule === draft.rule && owner.selector !== draft.selector;
-    if (owner && !folds && owner.severity !== 'note') return false;
-    for (const subject of draft.subjects) if (!claimed.has(subject)) claimed.set(subject, draft);
-    return true;
-  });
-  // The style of a borrowed table is not the kernel's business.
-  return kept.filter(
-    ({ rule, severity }) => !ignore.includes(rule) && (severity === 'error' || !view.live?.borrowedFrom),
-  );
-}
-
-/** Puts the crash on the finding that caused it, or else gives it a finding of its own. */
-function withCrash(view: View, raised: readonly Raised[], ignore: readonly string[]): readonly Raised[] {
-  const fault = faultOf(view);
-  if (!fault) return raised;
-  const errors = raised.filter(({ severity }) => severity === 'error');
-  const blamed = ['table' as const, ...suspects(view)].flatMap((subject) =>
-    errors.filter(({ subjects }) => subjects.includes(subject)),
-  );
-  const cause = blamed[0] ?? raise(crashRules, view, ignore)[0];
-  if (!cause) return raised;
-  const message = fault.engineSays ? `${cause.message} The emulator logged: "${fault.engineSays}".` : cause.message;
-  return [{ ...cause, message, event: eventText(fault) }, ...raised.filter((other) => other !== cause)];
-}
-
 function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
   const groups = new Map<string, Raised[]>();
   for (const draft of raised) {
@@ -94,7 +46,7 @@ function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
     else groups.set(key, [draft]);
   }
   return [...groups.values()].map((group) => {
-    const { rule, severity, selector, message, fix, event, fields, corrected } = group[0] as Raised;
+    const { rule, severity, selector, message, fix, event, fields, corrected, at, events } = group[0] as Raised;
     const also = [
       ...new Set(
         group.flatMap((other) => (other.selector === null || other.selector === selector ? [] : other.selector)),
@@ -113,6 +65,8 @@ function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
       corrected,
       also: likewise ? also : undefined,
       cpus,
+      at,
+      events,
     };
   });
 }

@@ -1,5 +1,6 @@
 // Words for the model's refusals. The checks themselves are in cpu/.
 
+import { isRealModeLeftover } from '../caches.ts';
 import { extent } from '../cpu/access.ts';
 import { lookUp, type Reason, type Refusal, tableOf } from '../cpu/state.ts';
 import { capitalised, kindPhrase } from '../describe.ts';
@@ -151,6 +152,13 @@ function pastLimit({ view, use, selector, entry }: Context): Words {
   const cache = registers?.segments[use.register ?? 'ds'];
   if (!cache) return { problem: `the offset lies outside ${entry}`, fix: 'raise the limit', fields: ['limit', 'g'] };
   const name = use.register?.toUpperCase();
+  if (registers.mode !== 'real' && isRealModeLeftover(cache)) {
+    return {
+      problem: `${name} has not been loaded since real mode, and still has its 64 KiB limit, ${hex(cache.limit)}`,
+      fix: `after the far jump into protected mode, load ${name} with a data selector before anything uses it`,
+      subjects: ['entry real mode'],
+    };
+  }
   if (registers.mode === 'real') {
     return {
       problem: `${name} still has the cached limit ${hex(cache.limit)} of real mode`,

@@ -1,4 +1,6 @@
+import type { HistoryEvent, Place } from '../history/events.ts';
 import type { Field } from '../layout.ts';
+import type { Fault } from '../moment.ts';
 import { indexOf, isLocal } from '../selector.ts';
 import type { View } from './scene.ts';
 
@@ -20,15 +22,21 @@ export interface Finding {
   readonly also?: readonly number[];
   /** The CPUs that show it, where there are several. */
   readonly cpus?: readonly number[];
+  /** The instruction that made the mistake, where the run shows it. */
+  readonly at?: Place;
+  /** The events that led to it, as indices into the history. */
+  readonly events?: readonly number[];
 }
 
 /**
  * What a finding is about. Of two findings on one subject the more severe stays, or else the one from the earlier
  * rule. An error about `table` means that the bytes are not a table, and silences all that was read from them.
+ * One about `fault` is the cause of the crash.
  */
-export type Subject = 'table' | 'run' | 'limit' | 'tss' | 'ist' | 'io' | 'read-only' | 'star' | `entry ${string}`;
+export type Subject =
+  'table' | 'run' | 'fault' | 'idt' | 'ldt' | 'limit' | 'tss' | 'ist' | 'io' | 'read-only' | 'star' | `entry ${string}`;
 
-export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus'> {
+export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus' | 'events'> {
   /** The first is the finding's own; it accounts for the others too. */
   readonly subjects: readonly Subject[];
   /** Findings of one rule and severity fold into one, unless this tells them apart. */
@@ -42,6 +50,18 @@ export interface Rule {
   readonly summary: string;
   readonly explanation: string;
   readonly check: (view: View) => readonly Draft[];
+}
+
+/** A rule's draft, as the judge passes it on. */
+export interface Raised extends Draft {
+  readonly rule: string;
+  readonly cpu: number;
+  readonly event?: string;
+  /** The exception that it caused. */
+  readonly fault?: Fault;
+  /** The event at which it showed, if not at the end. */
+  readonly when?: HistoryEvent;
+  readonly events?: readonly number[];
 }
 
 export const entrySubject = (selector: number): Subject => `entry ${isLocal(selector) ? 'L' : ''}${indexOf(selector)}`;

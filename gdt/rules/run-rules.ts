@@ -1,6 +1,7 @@
 // How the run went, and how its result compares with what was expected.
 
 import { operationText, outcomeText } from '../cpu/operation.ts';
+import { listed } from '../describe.ts';
 import { type Difference, differenceText } from '../diff.ts';
 import { hex } from '../numbers.ts';
 import type { Draft, Rule } from './rule.ts';
@@ -33,6 +34,19 @@ function differing(lead: string, differences: readonly Difference[] | undefined,
 const baseline = ({ capture }: View, kind: 'expect' | 'snapshot') =>
   capture.baselines?.find((found) => found.kind === kind);
 
+/** The judge raises it only where nothing else fails the run. */
+export const notRunRule: Rule = {
+  id: 'check-not-run',
+  severity: 'error',
+  summary: 'A check that was asked for was not carried out.',
+  explanation:
+    'A run that crashed or missed its stop is compared with nothing, and writes no snapshot. With the rule for that turned off, the run would otherwise pass. This rule cannot be turned off.',
+  check: ({ capture: { skipped = [] } }) =>
+    skipped.length > 0
+      ? about('error', `The run did not get as far as ${listed(skipped)}.`, 'run without --ignore to see what ended it')
+      : [],
+};
+
 export const runRules: readonly Rule[] = [
   {
     id: 'kernel-never-started',
@@ -56,7 +70,7 @@ export const runRules: readonly Rule[] = [
     explanation:
       'The kernel halted, reset the machine or ran into the time-out first. What the CPU held then is audited all the same.',
     check: ({ capture: { stop, fault } }) => {
-      if (!stop?.started || fault || (!stop.missed && stop.kind !== 'reset')) return [];
+      if (!stop?.started || (fault && !fault.meant) || (!stop.missed && stop.kind !== 'reset')) return [];
       const message = stop.missed
         ? `The run never reached ${stop.missed}; it ended ${stop.text}.`
         : `The run ended ${stop.text}.`;

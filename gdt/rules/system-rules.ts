@@ -127,6 +127,8 @@ export const systemRules: readonly Rule[] = [
         // The TSS's stacks and the gate's own halves have rules of their own.
         if (
           outcome.ok ||
+          // A task is busy while it runs or has called another, and a gate leads back to it later.
+          (outcome.reason === 'busy' && view.live) ||
           outcome.selector >> 2 !== gate.target >> 2 ||
           (outcome.vector === vectors.invalidTss && !view.cpu.tr)
         )

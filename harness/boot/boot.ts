@@ -1,10 +1,13 @@
 // Boots a table, and compares the live CPU with its bytes.
 
 import { setImmediate } from 'node:timers/promises';
+import type { Unchecked } from '../../gdt/capture.ts';
 import { type Difference, undoCpuWrites } from '../../gdt/diff.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
+import { faultText } from '../../gdt/history/words.ts';
 import { type CpuCapture, type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { hex, toQuads } from '../../gdt/numbers.ts';
+import { LIMITS } from '../../gdt/rules/unchecked.ts';
 import { abortable } from '../../host/waiting.ts';
 import { DEFAULT_ORIGIN, layOut, obstacle, type StubImage } from '../../images/stub/layout.ts';
 import { parts } from '../../images/stub/parts.ts';
@@ -24,6 +27,15 @@ export interface BootOptions extends SubjectOptions, MachineOptions, JudgeOption
   readonly cold?: boolean;
 }
 
+const UNBOOTED = { what: 'the table on a CPU', why: 'it cannot be booted' };
+
+function uncheckedIn(options: MachineOptions, probed: boolean): Unchecked[] {
+  if (!probed) return [{ what: `${LIMITS}, and ring 3`, why: 'the probes did not run' }];
+  return engineOf(options) === 'qemu'
+    ? [{ what: LIMITS, why: 'QEMU does not enforce them, so only the model answered' }]
+    : [];
+}
+
 export async function boot(input: TableInput, options: BootOptions = {}): Promise<Result> {
   checkMachineOptions(options);
   checkJudgeOptions(options);
@@ -31,7 +43,7 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   const { name, table, roles, cpu } = subject;
   const generated = { table, roles };
   if (obstacle(cpu, roles))
-    return { ...resultOf('boot', name, { cpus: [], generated }, options), ok: false, steps: [] };
+    return { ...resultOf('boot', name, { cpus: [], generated, unchecked: [UNBOOTED] }, options), ok: false, steps: [] };
   // NASM works while the emulator starts. If it fails, the wait for it below says so.
   parts().catch(() => {});
   const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
@@ -52,19 +64,25 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
     if (readBack.length > 0 || probed?.surprises.length) spoil();
     return { steps, cpus: [live], fault, readBack, ...probed };
   });
-  const result = resultOf('boot', name, { ...seen, generated }, options);
+  const result = resultOf(
+    'boot',
+    name,
+    { ...seen, generated, unchecked: uncheckedIn(options, counts !== undefined) },
+    options,
+  );
   const cpuWrites = undoCpuWrites(table.quads, seen.cpus[0]?.table ?? [], table.mode).writes;
   return { ...result, ok: result.ok && !seen.fault, engine: engineOf(options), steps, cpuWrites, probes: counts };
 }
 
-/** Boots a table and lends the halted machine, which is closed afterwards. */
+/** Boots a table and lends the halted machine, which is closed afterwards. Rejects if the boot faults. */
 export async function withMachine<Value>(
   input: TableInput,
   use: (machine: Machine) => Value | Promise<Value>,
   options: SubjectOptions & MachineOptions = {},
 ): Promise<Value> {
   checkMachineOptions(options);
-  const image = await imageOf(await subjectOf(input, options));
+  const subject = await subjectOf(input, options);
+  const image = await imageOf(subject);
   // It takes no turn in the pool, or a boot inside `use` could wait for ever.
   const rig = await newRig(options);
   try {
@@ -72,7 +90,11 @@ export async function withMachine<Value>(
       options.signal,
       () => rig.close(),
       async () => {
-        await rig.run(image, options.timeout ?? DEFAULT_SECONDS);
+        const { fault } = traceSteps(subject, image, await rig.run(image, options.timeout ?? DEFAULT_SECONDS));
+        if (fault)
+          throw new InputError(
+            `${subject.name}: it does not boot: at ${fault.step}, ${faultText(fault)}. \`boot\` gives the cause`,
+          );
         return use(rig);
       },
     );

@@ -1,12 +1,16 @@
 // Audits a QEMU that is already running, and leaves it running.
 
-import type { Fault, Registers } from '../../gdt/moment.ts';
+import { PhysicalMemory } from '../../gdt/memory/paging.ts';
+import type { Fault } from '../../gdt/moment.ts';
+import { isRefused } from '../../gdt/rules/past.ts';
+import { LIMITS } from '../../gdt/rules/unchecked.ts';
 import { openElf } from '../../inputs/elf.ts';
+import { Places } from '../../inputs/places.ts';
 import { checkMachineOptions, type MachineOptions } from '../engines/machine.ts';
 import { AttachedQemu } from '../engines/qemu/attach.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
-import { detailed } from './check.ts';
-import { collect } from './collect.ts';
+import { collect, readCpu } from './collect.ts';
+import { detailed } from './fault-details.ts';
 import { type RegressionOptions, regression } from './regression.ts';
 
 export interface AttachOptions extends Pick<MachineOptions, 'timeout' | 'signal'>, JudgeOptions, RegressionOptions {
@@ -24,21 +28,37 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
   // An abort waits for the reading to end: to break it off could leave the guest paused.
   try {
     await qemu.pause();
-    const { cpus, memory } = await collect(qemu, { isRom: false }, elf);
-    options.signal?.throwIfAborted();
-    const registers = cpus[0]?.registers as Registers;
     // With -no-reboot -no-shutdown, a triple fault freezes the guest.
-    const frozen: Fault | undefined =
-      qemu.status === 'shutdown' && !registers.halted
-        ? await detailed({ end: 'triple-fault', cpu: 0, chain: [], registers }, elf, memory)
-        : undefined;
+    const places = new Places(elf);
+    const crash = qemu.status === 'shutdown' ? await frozenFault(qemu, places) : undefined;
+    const faulted = crash && { index: crash.cpu, registers: crash.registers };
+    const { cpus, unchecked } = await collect(qemu, { isRom: false }, elf, faulted);
+    options.signal?.throwIfAborted();
     const stop = {
       kind: 'attach',
       text: 'when gdtlab attached',
       started: cpus[0]?.borrowedFrom !== 'firmware',
     } as const;
-    return conclude(socket, { cpus, stop, fault: frozen });
+    const unseen = [
+      { what: 'the history', why: 'gdtlab attached to a run that had begun' },
+      { what: LIMITS, why: "QEMU's software CPU does not enforce them" },
+    ];
+    return conclude(socket, { cpus, stop, fault: crash, unchecked: [...unseen, ...unchecked] });
   } finally {
     await qemu.close();
   }
+}
+
+/** There is no log. Of the CPUs that were running, it is the one whose instruction the model refuses, or else the first. */
+async function frozenFault(qemu: AttachedQemu, places: Places): Promise<Fault | undefined> {
+  const memory = new PhysicalMemory(qemu);
+  const running: Fault[] = [];
+  for (const [cpu, registers] of (await qemu.registers()).entries()) {
+    if (registers.halted) continue;
+    const fault = await detailed({ end: 'triple-fault', cpu, chain: [], registers }, places, memory);
+    if (isRefused(fault, await readCpu(cpu, registers, memory, { isRom: false }))) return fault;
+    running.push(fault);
+  }
+  // A CPU that waits for another one spins in a branch or a PAUSE.
+  return running.find(({ instruction }) => !/^(j|pause|cmp|test)/.test(instruction?.text ?? '')) ?? running[0];
 }

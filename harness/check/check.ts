@@ -1,27 +1,18 @@
 // Boots a user's kernel unmodified, and audits what its CPUs hold.
 
-import type { Capture } from '../../gdt/capture.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
-import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
-import { type Fault, linearIp } from '../../gdt/moment.ts';
+import { linearIp } from '../../gdt/moment.ts';
 import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
-import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
-import { abortable } from '../../host/waiting.ts';
-import { prepareMedium } from '../../images/media.ts';
-import type { Elf } from '../../inputs/elf.ts';
 import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../inputs/kernel.ts';
-import { findSymbol, symbolAt } from '../../inputs/symbols.ts';
-import { BochsGuest } from '../engines/bochs/guest.ts';
-import { requireBochs } from '../engines/bochs/machine.ts';
-import { checkMachineOptions, engineOf, type Guest, type GuestOptions } from '../engines/machine.ts';
-import { checkQemuArguments } from '../engines/qemu/arguments.ts';
-import { QemuGuest } from '../engines/qemu/guest.ts';
-import { requireQemu } from '../engines/qemu/process.ts';
-import { Serial } from '../engines/serial.ts';
+import { Places } from '../../inputs/places.ts';
+import { findSymbol } from '../../inputs/symbols.ts';
+import { checkMachineOptions, engineOf, type GuestOptions } from '../engines/machine.ts';
+import { allowsOwnClock, checkQemuArguments, cpuCount } from '../engines/qemu/arguments.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
-import { collect } from './collect.ts';
+import { Companion } from './companion.ts';
+import { type Observed, observe, type Trial } from './observe.ts';
 import { type RegressionOptions, regression } from './regression.ts';
-import { type Stops, Watcher } from './watch.ts';
+import { awaitsStop, type Stops } from './watch.ts';
 
 export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOptions {
   /** Look when the kernel reaches this symbol or linear address. */
@@ -34,64 +25,74 @@ export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOpti
   readonly symbols?: string;
   /** By default, what the image needs. */
   readonly firmware?: Firmware;
+  /** Functions, or addresses of instructions, whose exceptions are meant. */
+  readonly allowFault?: readonly string[];
+  /** With false, only the last state is judged. */
+  readonly history?: boolean;
   readonly onProgress?: (seconds: number, serial: string) => void;
 }
 
 const DEFAULT_SECONDS = 30;
+const SECOND_RUN_SECONDS = 3;
 
 export async function check(path: string, options: CheckOptions = {}): Promise<Result> {
   checkOptions(options);
   const kernel = recognise(path, options.symbols, options.firmware);
   const stops = stopsOf(kernel, options);
+  const places = new Places(kernel.elf);
+  const allows = places.within(options.allowFault ?? [], '--allow-fault', options.symbols ?? path);
   const conclude = await regression(options);
-  const serial = new Serial(options.untilSerial);
-  let { capture, runaway } = await observe(kernel, serial, stops, options);
-  const { fault, stop } = capture;
-  if (runaway && fault) {
-    // The nested handlers have run over memory. A second run stops just before the first exception, with all of it intact.
-    const until = {
-      name: 'the fault',
-      address: linearIp(fault.registers),
-      bytes: new Uint8Array(),
-      state: fault.registers,
-    };
-    const again = await observe(kernel, new Serial(), { until, timeout: stops.timeout }, options, fault);
-    if (again.capture.stop?.kind === 'breakpoint') capture = { ...again.capture, stop };
-  }
-  return {
-    ...conclude(path, capture),
-    engine: engineOf(options),
-    serial: serial.text,
+  const { history = true, onProgress } = options;
+  const trial: Trial = {
+    kernel,
+    places,
+    allows,
+    stops,
+    machine: options,
+    history,
+    checksAccesses: options.engine === undefined,
+    ownClock: !awaitsStop(stops) && allowsOwnClock(options) && (options.engine === 'bochs' || cpuCount(options) === 1),
+    onProgress,
   };
+  const companion = new Companion(trial);
+  try {
+    const observed = await withWholePause(trial, await withFirstFault(trial, await observe(trial)));
+    const capture = await companion.join(observed);
+    return { ...conclude(path, capture), engine: engineOf(options), serial: observed.serial };
+  } finally {
+    await companion.close();
+  }
 }
 
-/** One run. `coming` is a fault that an earlier run has shown to follow the stop. */
-async function observe(
-  kernel: Kernel,
-  serial: Serial,
-  stops: Stops,
-  options: CheckOptions,
-  coming?: Fault,
-): Promise<{ capture: Capture; runaway?: boolean }> {
-  const guest = await startGuest(kernel, serial, options);
-  try {
-    return await abortable(
-      options.signal,
-      () => guest.close(),
-      async () => {
-        const watched = await new Watcher(guest, kernel, serial, stops).watch(options.onProgress);
-        const { stop, fault = coming, origins } = watched;
-        const aborted = fault !== undefined && guest.aborted;
-        const { cpus, memory } = aborted
-          ? { cpus: [{ index: 0, registers: fault.registers }], memory: undefined }
-          : await collect(guest, origins, kernel.elf, fault);
-        const capture = { cpus, stop, fault: fault && (await detailed(fault, kernel.elf, memory)) };
-        return { capture, runaway: !aborted && guest.runaway !== undefined };
-      },
-    );
-  } finally {
-    await guest.close();
-  }
+/** Nested handlers have run over memory. A second run stops just before the first exception, with all of it intact. */
+async function withFirstFault(trial: Trial, first: Observed): Promise<Observed> {
+  const { fault } = first.capture;
+  if (!first.isOverrun || !fault) return first;
+  const until = {
+    name: 'the fault',
+    address: linearIp(fault.registers),
+    bytes: new Uint8Array(),
+    state: fault.registers,
+  };
+  const stops = { until, timeout: trial.stops.timeout };
+  const { capture } = await observe({ ...trial, stops, history: false, coming: fault });
+  return capture.stop?.kind === 'breakpoint'
+    ? { ...first, capture: { ...first.capture, cpus: capture.cpus, fault: capture.fault } }
+    : first;
+}
+
+/**
+ * On its own clock QEMU runs several CPUs by turns, which not every kernel survives. So they run side by side, and an
+ * idle kernel runs once more for what follows a pause. That run counts if it gets as far.
+ */
+async function withWholePause(trial: Trial, first: Observed): Promise<Observed> {
+  const { capture, rest, seconds } = first;
+  if (trial.ownClock || rest?.onlySeconds === undefined || capture.fault || !allowsOwnClock(trial.machine))
+    return first;
+  const stops = { timeout: Math.min(trial.stops.timeout, 2 * seconds + SECOND_RUN_SECONDS) };
+  const second = await observe({ ...trial, stops, ownClock: true });
+  const gotAsFar = second.capture.cpus.length >= capture.cpus.length && second.capture.stop?.kind !== 'timeout';
+  return gotAsFar && (second.capture.history?.length ?? 0) >= (capture.history?.length ?? 0) / 2 ? second : first;
 }
 
 function checkOptions(options: CheckOptions): void {
@@ -132,31 +133,4 @@ function stopsOf(
   } catch (error) {
     throw inFile(symbols ?? path, error);
   }
-}
-
-async function startGuest(kernel: Kernel, serial: Serial, options: CheckOptions): Promise<Guest> {
-  if (options.engine === 'bochs') requireBochs();
-  else requireQemu(options);
-  const folder = scratchFolder();
-  try {
-    const medium = await prepareMedium(kernel, folder, options);
-    options.signal?.throwIfAborted();
-    return options.engine === 'bochs'
-      ? await BochsGuest.start(folder, medium, serial, options)
-      : await QemuGuest.start(folder, medium, kernel.firmware, serial, options);
-  } catch (error) {
-    removeFolder(folder);
-    throw error;
-  }
-}
-
-/** The fault with its symbol and its instruction. */
-export async function detailed(fault: Fault, elf?: Elf, memory?: PhysicalMemory): Promise<Fault> {
-  const { registers } = fault;
-  const instruction =
-    memory &&
-    (await (
-      await import('../../gdt/memory/instruction.ts')
-    ).decodeInstruction(registers, new LinearMemory(memory, registers)));
-  return { ...fault, instruction, symbol: symbolAt(elf?.labels ?? [], linearIp(registers)) };
 }

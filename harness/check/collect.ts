@@ -1,19 +1,14 @@
 // Reads everything that the rules look at out of a paused machine.
 
+import type { Unchecked } from '../../gdt/capture.ts';
 import { switchStack } from '../../gdt/cpu/task-state.ts';
+import { listed } from '../../gdt/describe.ts';
 import { decode, isGate } from '../../gdt/descriptor.ts';
+import type { TableRegister } from '../../gdt/gdtr.ts';
 import { findMisdirection } from '../../gdt/memory/misdirection.ts';
 import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
-import {
-  type CpuCapture,
-  type Fault,
-  type Msrs,
-  type PageAccess,
-  pageOf,
-  type Registers,
-  tableMode,
-} from '../../gdt/moment.ts';
+import { type CpuCapture, type Msrs, type PageAccess, pageOf, type Registers, tableMode } from '../../gdt/moment.ts';
 import { range, toQuads } from '../../gdt/numbers.ts';
 import { SHIFTS, shifted } from '../../gdt/rules/tss-stacks.ts';
 import { viewsOf } from '../../gdt/rules/view.ts';
@@ -25,6 +20,7 @@ import type { Machine } from '../engines/machine.ts';
 export interface Collected {
   readonly cpus: CpuCapture[];
   readonly memory: PhysicalMemory;
+  readonly unchecked: Unchecked[];
 }
 
 const MOST_TSS = 0x1_0000 + IO_BITMAP_BYTES + 1;
@@ -35,24 +31,59 @@ export async function collect(
   machine: Machine & { msrs(): Promise<Msrs[] | undefined> },
   origins: Origins,
   elf?: Elf,
-  fault?: Fault,
+  faulted?: Pick<CpuCapture, 'index' | 'registers'> & Partial<CpuCapture>,
 ): Promise<Collected> {
   const memory = new PhysicalMemory(machine);
   const cpus: CpuCapture[] = [];
+  const parked: number[] = [];
   for (const [index, now] of (await machine.registers()).entries()) {
-    const registers = fault?.cpu === index ? fault.registers : now;
-    const linear = new LinearMemory(memory, registers);
-    const borrowedFrom = await ownerOf(registers, linear, origins);
+    const isFaulted = faulted?.index === index;
+    const registers = isFaulted ? faulted.registers : now;
     // The firmware parks the CPUs that the kernel has not woken.
-    if (index > 0 && index !== fault?.cpu && (borrowedFrom || (registers.mode === 'real' && registers.halted)))
-      continue;
-    const cpu = await structures(index, registers, linear);
-    const borrowedIdt = sameRegister(registers.idtr, origins.atEntry?.idtr) || isFirmwareIdt(cpu);
-    const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, elf);
-    cpus.push({ ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection });
+    const asleep = registers.mode === 'real' && registers.halted;
+    if (index > 0 && !isFaulted && (asleep || (await ownerOf(registers, new LinearMemory(memory, registers), origins))))
+      parked.push(index);
+    else cpus.push(isFaulted && faulted.table ? faulted : await readCpu(index, registers, memory, origins, elf));
   }
   const msrs = await machine.msrs();
-  return { cpus: cpus.map((cpu) => ({ ...cpu, msrs: msrs?.[cpu.index] })), memory };
+  const why = 'the kernel has put no table of its own there';
+  const unchecked = parked.length > 0 ? [{ what: `CPU ${listed(parked.map(String))}`, why }] : [];
+  return { cpus: cpus.map((cpu) => ({ ...cpu, msrs: msrs?.[cpu.index] })), memory, unchecked };
+}
+
+export async function readCpu(
+  index: number,
+  registers: Registers,
+  memory: PhysicalMemory,
+  origins: Origins,
+  elf?: Elf,
+): Promise<CpuCapture> {
+  const linear = new LinearMemory(memory, registers);
+  const borrowedFrom = await ownerOf(registers, linear, origins);
+  const cpu = await structures(index, registers, linear);
+  const borrowedIdt = sameRegister(registers.idtr, origins.atEntry?.idtr) || isFirmwareIdt(cpu);
+  const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, elf);
+  return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection };
+}
+
+/** The GDT and the LDT alone, which is quicker. */
+export async function readTables(index: number, seen: Registers, memory: LinearMemory): Promise<CpuCapture> {
+  // A limit that is a little short still shows the entry that it cuts; one that is the size shows no extra entry.
+  const table = toQuads(await memory.read(seen.gdtr.base, (seen.gdtr.limit + 7) & ~7));
+  const registers = withWholeBases(seen, table);
+  const { ldtr } = registers.segments;
+  const ldt = isNull(ldtr.selector) ? undefined : await readQuads(memory, ldtr, 0x1_0000);
+  return { index, registers, table, ldt };
+}
+
+/** Nothing if not even the first is mapped. */
+export async function readQuads(
+  memory: LinearMemory,
+  { base, limit }: TableRegister,
+  most: number,
+): Promise<bigint[] | undefined> {
+  const bytes = await memory.read(base, Math.min(limit + 1, most));
+  return bytes.length > 0 ? toQuads(bytes) : undefined;
 }
 
 /** EDK2 fills all 256 gates with its code selector 0x38, and leaves them behind for the kernel. */
@@ -65,22 +96,12 @@ function isFirmwareIdt({ registers, idt = [] }: CpuCapture): boolean {
 }
 
 async function structures(index: number, seen: Registers, memory: LinearMemory): Promise<CpuCapture> {
-  const { gdtr, idtr } = seen;
-  // A limit that is a little short still shows the entry that it cuts; one that is the size shows no extra entry.
-  const table = toQuads(await memory.read(gdtr.base, (gdtr.limit + 7) & ~7));
-  const registers = withWholeBases(seen, table);
-  const { tr, ldtr } = registers.segments;
+  const cpu = await readTables(index, seen, memory);
+  const { tr } = cpu.registers.segments;
   const tss = isNull(tr.selector)
     ? undefined
     : await memory.read(tr.base, Math.max(0x68, Math.min(tr.limit + 1, MOST_TSS)));
-  return {
-    index,
-    registers,
-    table,
-    ldt: isNull(ldtr.selector) ? undefined : toQuads(await memory.read(ldtr.base, Math.min(ldtr.limit + 1, 0x1_0000))),
-    idt: toQuads(await memory.read(idtr.base, Math.min(idtr.limit + 1, 0x1000))),
-    tss: tss?.length ? tss : undefined,
-  };
+  return { ...cpu, idt: await readQuads(memory, seen.idtr, 0x1000), tss: tss?.length ? tss : undefined };
 }
 
 /** In compatibility mode QEMU prints only 32 bits of a base. The descriptor has the rest. */

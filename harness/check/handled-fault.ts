@@ -1,15 +1,26 @@
-// A handler that has not returned still has its exception's frame on the stack. The guest must be paused.
+// Where there is no history to go by, a handler that has not returned may still have its exception's frame on the
+// stack. The guest must be paused.
 
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import type { Fault, Registers } from '../../gdt/moment.ts';
 import { readNumber } from '../../gdt/numbers.ts';
 import { FLAGS } from '../../gdt/register-bits.ts';
 import { blamedSelector } from '../../gdt/rules/crash-cause.ts';
+import { GP, NP, PF, SS, TS, vectors } from '../../gdt/vectors.ts';
 import type { Guest } from '../engines/machine.ts';
 
-/** #DE, #UD, #DF, #TS, #NP, #SS, #GP, #PF and #AC. The rest are a kernel's everyday tools. */
-const SERIOUS = [0, 6, 8, 10, 11, 12, 13, 14, 17];
-const [DOUBLE_FAULT, PAGE_FAULT] = [8, 14];
+/** The rest are a kernel's everyday tools. */
+const SERIOUS: readonly number[] = [
+  vectors.divideError,
+  vectors.invalidOpcode,
+  vectors.doubleFault,
+  TS,
+  NP,
+  SS,
+  GP,
+  PF,
+  vectors.alignmentCheck,
+];
 const STACK_DEPTH = 0x2000;
 
 /**
@@ -19,16 +30,11 @@ const STACK_DEPTH = 0x2000;
 export async function handledFault(guest: Guest, atRest = true): Promise<Fault | undefined> {
   const all = await guest.exceptions();
   const fault = all.at(-1);
-  const vectors = fault?.chain.map(({ vector }) => vector) ?? [];
-  if (!fault || fault.registers.mode === 'real' || !vectors.some((vector) => SERIOUS.includes(vector)))
-    return undefined;
-  if (!vectors.includes(DOUBLE_FAULT)) {
+  const raised = fault?.chain.map(({ vector }) => vector) ?? [];
+  if (!fault || fault.registers.mode === 'real' || !raised.some((vector) => SERIOUS.includes(vector))) return undefined;
+  if (!raised.includes(vectors.doubleFault)) {
     const now = (await guest.registers())[fault.cpu];
-    if (
-      !now ||
-      (!atRest && (vectors[0] === PAGE_FAULT || now.flags & FLAGS.IF)) ||
-      !(await firstOnStack(guest, now, [fault]))
-    )
+    if (!now || (!atRest && (raised[0] === PF || now.flags & FLAGS.IF)) || !(await firstOnStack(guest, now, [fault])))
       return undefined;
   }
   return firstOf(guest, fault, all);
@@ -43,7 +49,7 @@ export async function firstOf(guest: Guest, fault: Fault, known?: readonly Fault
   return first ? { ...first, end: fault.end } : fault;
 }
 
-async function firstOnStack(guest: Guest, now: Registers, faults: readonly Fault[]): Promise<Fault | undefined> {
+export async function firstOnStack(guest: Guest, now: Registers, faults: readonly Fault[]): Promise<Fault | undefined> {
   if (now.cpl > 0 || faults.length === 0) return undefined;
   const size = now.mode === 'protected' ? 4 : 8;
   const sp = now.general.rsp ?? 0n;

@@ -23,7 +23,7 @@ export interface RegressionOptions {
   readonly snapshot?: string;
   /** Write the snapshot, in place of comparing with it. */
   readonly update?: boolean;
-  /** A table that the first CPU must hold. */
+  /** A table that every CPU must hold. */
   readonly expect?: TableInput;
 }
 
@@ -43,7 +43,7 @@ export async function regression(
       baselines.push({
         kind: 'expect',
         name: typeof expect === 'string' ? expect : 'the expected table',
-        differences: compareExpected(expected, cpus[0]),
+        differences: compareAll(expected, cpus),
       });
     if (comparable && snapshot !== undefined && !update)
       baselines.push({
@@ -51,7 +51,13 @@ export async function regression(
         name: snapshot,
         differences: stored && diffSnapshots(stored, snapshotOf(capture)),
       });
-    const result = resultOf('check', input, { ...capture, baselines }, options);
+    const asked = [
+      capture.fault && capture.stop?.missed,
+      expected && 'the comparison with the expected table',
+      snapshot !== undefined && `${update ? 'writing' : 'the comparison with'} ${snapshot}`,
+    ];
+    const skipped = comparable ? [] : asked.filter((each) => typeof each === 'string');
+    const result = resultOf('check', input, { ...capture, baselines, skipped }, options);
     if (!comparable || snapshot === undefined || !update) return result;
     writeWhole(snapshot, snapshotText(snapshotOf(capture), stored));
     return { ...result, snapshotWritten: snapshot };
@@ -60,7 +66,7 @@ export async function regression(
 
 /** A run that went wrong has its own finding, and must not become the reference. */
 export function isComparable({ stop, fault }: Capture): boolean {
-  return !fault && stop?.started !== false && !stop?.missed;
+  return (!fault || fault.meant === true) && stop?.started !== false && !stop?.missed;
 }
 
 /** Nothing if there is no such file yet. A file that is no snapshot is an error, so that --update cannot destroy it. */
@@ -76,8 +82,16 @@ export function readSnapshot(path: string): Snapshot | undefined {
   }
 }
 
+export function compareAll(expected: Table, cpus: readonly CpuCapture[]): Difference[] {
+  return cpus.flatMap((cpu) =>
+    compareExpected(expected, cpu).map((each) =>
+      cpu.index > 0 ? { ...each, where: `cpu${cpu.index} ${each.where}` } : each,
+    ),
+  );
+}
+
 /** A table file cannot know where the linker puts a TSS or an LDT, so a base of 0 there matches any. */
-export function compareExpected({ quads, limit }: Table, { registers, table = [] }: CpuCapture): Difference[] {
+function compareExpected({ quads, limit }: Table, { registers, table = [] }: CpuCapture): Difference[] {
   const mode = tableMode(registers);
   const { slots } = descriptorTable(quads, mode);
   const isOpen = ({ field, selector }: Difference): boolean => {

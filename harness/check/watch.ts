@@ -2,15 +2,19 @@
 
 import type { Stop, StopKind } from '../../gdt/capture.ts';
 import { quoted } from '../../gdt/errors.ts';
+import { type Rest, RestDetector } from '../../gdt/history/stopping.ts';
 import { type Origins, type Owner, ownerOf, runsFirmware } from '../../gdt/memory/owner.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { FLAGS } from '../../gdt/register-bits.ts';
+import { mayBeMeant } from '../../gdt/rules/crash-rules.ts';
+import { isTableFault } from '../../gdt/rules/past.ts';
 import type { Kernel, Landmark } from '../../inputs/kernel.ts';
 import type { Guest, GuestEvent } from '../engines/machine.ts';
 import type { Serial } from '../engines/serial.ts';
-import { firstOf, handledFault } from './handled-fault.ts';
-import { Sameness } from './sameness.ts';
+import { type Ending, Endings } from './ending.ts';
+import type { Recorder } from './recorder.ts';
+import type { Run } from './run.ts';
 
 export interface Stops {
   /** With `state`, only when the CPU is there with that stack and code segment. */
@@ -18,35 +22,43 @@ export interface Stops {
   readonly untilSerial?: string;
   readonly after?: number;
   readonly timeout: number;
+  /** For a run that follows another: what is known once that one has ended. */
+  readonly leader?: { endsAtMs?: number; longestPause?: number };
 }
 
 export interface Watched {
   readonly stop: Stop;
-  readonly fault?: Fault;
-  readonly origins: Origins;
+  /** The crash, if the engine showed one. */
+  readonly crash?: Ending;
+  readonly rest?: Rest;
 }
 
 const POLL_MS = 50;
-/** How long nothing new must happen before a kernel counts as idle. */
-const IDLE_MS = 1000;
-/** The same for a kernel that counts or polls in a small loop, as Linux does after a panic. */
-const CIRCLING_MS = 5000;
 const RETRIES = 40;
 
 export class Watcher {
-  private origins: Origins;
+  readonly endings: Endings;
+  /** Replaced where the wait goes on after a rest. */
+  detector = new RestDetector();
+  /** Whether the guest has reset the machine or turned it off, so that it cannot run on. */
+  hasEnded = false;
   private started = false;
-  private readonly state = new Sameness(({ ip, general }) => `${ip} ${Object.values(general)}`);
-  private readonly place = new Sameness(({ ip, general }) => `${ip >> 12n} ${(general.rsp ?? 0n) >> 8n}`);
   private loops = 0;
+  private readonly kernel: Kernel;
+  private readonly serial: Serial;
 
   constructor(
     private readonly guest: Guest,
-    private readonly kernel: Kernel,
-    private readonly serial: Serial,
+    private readonly run: Run,
     private readonly stops: Stops,
+    private readonly recorder?: Recorder,
   ) {
-    this.origins = { isRom: kernel.kind === 'rom' };
+    ({ kernel: this.kernel, serial: this.serial } = run);
+    this.endings = new Endings(guest, run, recorder);
+  }
+
+  private get origins(): Origins {
+    return this.run.origins;
   }
 
   /** Leaves the guest paused. */
@@ -59,19 +71,24 @@ export class Watcher {
       const begun = performance.now();
       for (let seconds = 0; ; seconds = (performance.now() - begun) / 1000) {
         if (seconds >= after) return await this.look('after', `after ${after} s`);
-        if (seconds >= timeout) return await this.look('timeout', `at the time-out of ${timeout} s`);
+        if (seconds >= timeout || performance.now() >= (stops.leader?.endsAtMs ?? Number.POSITIVE_INFINITY))
+          return await this.look('timeout', `at the time-out of ${timeout} s`);
         onProgress?.(seconds, this.serial.text);
         const event = await guest.advance(Math.min(POLL_MS, (Math.min(after, timeout) - seconds) * 1000));
         if (guest.runaway) {
           const last = (await guest.pause()) ?? event;
-          return this.faulted({ ...guest.runaway, end: last === 'triple-fault' ? last : 'loop' });
+          return await this.crashed({ ...guest.runaway, end: last === 'triple-fault' ? last : 'loop' });
+        }
+        if (this.recorder?.ranOff) {
+          await guest.pause();
+          return await this.crashed(this.recorder.ranOff);
         }
         const ended = await this.react(event);
         if (ended) return ended;
       }
     } catch (error) {
       if (!guest.aborted) throw error;
-      return this.faulted(await guest.crash());
+      return this.faulted({ fault: await guest.crash() });
     }
   }
 
@@ -84,8 +101,9 @@ export class Watcher {
       case 'serial':
         return this.look('serial', `when the serial port showed ${quoted(this.stops.untilSerial ?? '')}`);
       case 'triple-fault':
-        return this.faulted(await firstOf(this.guest, await this.guest.crash()));
+        return this.crashed(await this.guest.crash());
       default:
+        this.hasEnded = true;
         await this.sample();
         return event === 'reset'
           ? this.ended('reset', 'when the guest reset the machine')
@@ -97,6 +115,7 @@ export class Watcher {
     const { guest, kernel } = this;
     const { until } = this.stops;
     const memory = new PhysicalMemory(guest);
+    await guest.settle();
     for (const registers of await guest.registers()) {
       const isAt = async ({ address, bytes }: Landmark, sure = false): Promise<boolean> =>
         linearIp(registers) === address &&
@@ -104,7 +123,8 @@ export class Watcher {
       const entered =
         !this.origins.atEntry && (await Promise.all(kernel.entries.map((entry) => isAt(entry)))).includes(true);
       if (entered) {
-        this.origins = { ...this.origins, atEntry: registers };
+        this.run.origins = { ...this.origins, atEntry: registers };
+        await this.recorder?.entered(registers);
         this.started = true;
         for (const { address } of kernel.entries)
           if (address !== until?.address) await guest.setBreakpoint(address, false);
@@ -145,31 +165,30 @@ export class Watcher {
   }
 
   private async poll(): Promise<Watched | undefined> {
+    const { guest, recorder } = this;
     const { all, first, owner } = await this.sample();
-    const [still, circling] = [this.state.lasted(all), this.place.lasted(all)];
-    if (all.every(({ halted, flags }) => halted && !(flags & FLAGS.IF))) {
-      // Firmware and kernels halt one CPU so while they wake another.
-      if (all.length === 1 || still > 4 * POLL_MS) return this.look('halt', 'when the kernel halted');
-      return undefined;
-    }
-    this.loops = this.guest.isLooping() ? this.loops + 1 : 0;
-    const looping =
-      this.loops > 2 && (await this.guest.pause()) === undefined && (await this.guest.exceptions()).at(-1);
-    if (looping) return this.faulted({ ...looping, end: 'loop' });
-    if (still < IDLE_MS && (circling < CIRCLING_MS || owner)) return undefined;
+    if (!guest.lookout) await recorder?.glance(all);
+    const progress = (guest.lookout?.fresh ?? 0) + (recorder?.progress ?? 0);
+    const rest = this.detector.next(
+      { ms: performance.now(), cpus: all, progress, guestSeconds: await guest.seconds() },
+      this.stops.leader?.longestPause,
+    );
+    if (rest?.kind === 'halted') return this.look('halt', 'when the kernel halted');
+    this.loops = guest.isLooping() ? this.loops + 1 : 0;
+    const looping = this.loops > 2 && (await guest.pause()) === undefined && (await guest.exceptions()).at(-1);
+    if (looping && !this.run.allows(linearIp(looping.registers))) return this.crashed({ ...looping, end: 'loop' });
+    if (!rest || (rest.kind === 'circling' && owner)) return undefined;
     // A loader's menu is idle too, and then boots the kernel.
     const stuckEarly = owner === 'firmware' && this.kernel.firmware === 'bios' && !runsFirmware(first, this.origins);
     if (!stuckEarly && !(this.started && (!owner || (this.origins.atEntry && !(first.flags & FLAGS.IF)))))
       return undefined;
-    const { until, untilSerial, after } = this.stops;
-    if (!until && untilSerial === undefined && after === undefined)
-      return this.look('idle', 'when the kernel was idle');
+    if (!awaitsStop(this.stops)) return { rest, ...(await this.look('idle', 'when the kernel was idle')) };
     // The stop may yet come, unless this is an exception handler that has given up.
-    this.state.restart();
-    this.place.restart();
-    const event = await this.guest.pause();
-    const fault = event ? undefined : await handledFault(this.guest);
-    return event ? this.react(event) : fault && this.faulted(fault);
+    this.detector = new RestDetector();
+    const event = await guest.pause();
+    if (event) return this.react(event);
+    const ending = await this.endings.stuck(true);
+    return ending && !isMeant(ending) ? this.faulted(ending) : undefined;
   }
 
   private async look(kind: StopKind, text: string): Promise<Watched> {
@@ -184,14 +203,19 @@ export class Watcher {
       const next = await guest.advance(1);
       if (next !== 'running' && next !== 'serial') return (await this.react(next)) ?? this.ended(kind, text);
     }
-    const fault = await handledFault(guest, kind === 'halt' || kind === 'idle');
-    return fault ? this.faulted(fault) : this.ended(kind, text);
+    return this.ended(kind, text);
   }
 
-  private faulted(fault: Fault): Watched {
+  private async crashed(fault: Fault): Promise<Watched> {
+    return this.faulted(await this.endings.behind(fault));
+  }
+
+  /** How the run stands if it has ended in this exception. `reached` is a stop that it had come to. */
+  faulted(crash: Ending, reached?: Stop): Watched {
     const { kernel, origins, serial } = this;
-    const own = kernel.firmware === 'uefi' ? serial.applicationStarted : !runsFirmware(fault.registers, origins);
-    return { stop: { kind: 'fault', text: 'at the fault', started: this.started || own }, fault, origins };
+    const own = kernel.firmware === 'uefi' ? serial.applicationStarted : !runsFirmware(crash.fault.registers, origins);
+    const { missed } = reached ?? this.ended('fault', '').stop;
+    return { stop: { kind: 'fault', text: 'at the fault', started: this.started || own, missed }, crash };
   }
 
   private ended(kind: StopKind, text: string): Watched {
@@ -209,7 +233,11 @@ export class Watcher {
         started: this.started,
         missed: reached ? undefined : asked || late || undefined,
       },
-      origins: this.origins,
     };
   }
 }
+
+export const awaitsStop = ({ until, untilSerial, after }: Stops): boolean =>
+  until !== undefined || untilSerial !== undefined || after !== undefined;
+
+export const isMeant = ({ fault, state }: Ending): boolean => mayBeMeant(fault) && !isTableFault(fault, state);

@@ -4,6 +4,7 @@ import { setMaxListeners } from 'node:events';
 import { InputError, quoted } from '../../gdt/errors.ts';
 import type { Fault, Msrs, Registers } from '../../gdt/moment.ts';
 import type { Program } from '../../images/stub/program.ts';
+import type { Listener, Lookout } from './sightings.ts';
 
 export type Engine = 'qemu' | 'bochs';
 
@@ -43,7 +44,7 @@ export type GuestEvent = 'running' | 'serial' | 'breakpoint' | 'triple-fault' | 
 /** A machine that runs a user's kernel. It starts paused. */
 export interface Guest extends Machine {
   /** Lets the guest run for up to `ms`. After 'running', it may still be running. */
-  advance(ms: number): Promise<GuestEvent>;
+  advance(ms: number, heedsSerial?: boolean): Promise<GuestEvent>;
   /** Gives the event, if the guest has stopped by itself meanwhile. */
   pause(): Promise<GuestEvent | undefined>;
   /** Whether the emulator has ended itself over a mistake of the guest. Every request then fails, but for `crash`. */
@@ -62,6 +63,16 @@ export interface Guest extends Machine {
   exceptions(): Promise<Fault[]>;
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
+  /** Absent where the engine cannot hold a CPU at each event. */
+  readonly lookout?: Lookout;
+  /** Whether the listener hears of each return from a handler. */
+  readonly showsReturns: boolean;
+  /** Whether there were exceptions that the listener has not heard of. */
+  readonly hasSkipped?: boolean;
+  /** Resolves when the listener has heard all that happened before the pause. */
+  settle(): Promise<void>;
+  /** The guest's own clock, where it runs apart from the real one. */
+  seconds(): Promise<number | undefined>;
 }
 
 export interface GuestOptions extends MachineOptions {
@@ -74,6 +85,18 @@ export interface GuestOptions extends MachineOptions {
   readonly memory?: number;
   /** More arguments for QEMU. */
   readonly qemuArgs?: readonly string[];
+}
+
+/** How one run is observed. */
+export interface Recording {
+  /** Without one, nothing is recorded. */
+  readonly listener?: Listener;
+  /** The path of the plugin for QEMU. */
+  readonly plugin?: string;
+  /** Whether the guest's clock counts instructions, and jumps over the time that it sleeps. */
+  readonly ownClock?: boolean;
+  /** Whether the listener has no use for other exceptions than #TS, #NP, #SS and #GP. */
+  readonly protectionOnly?: boolean;
 }
 
 export const DEFAULT_MEMORY = 256;

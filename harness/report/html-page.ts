@@ -32,7 +32,9 @@ summary { cursor: pointer; } :focus-visible { outline: 2px solid var(--bar); out
 .bits > * { border: 1px solid var(--line); background: var(--paper); white-space: nowrap; min-width: 0; }
 .bits i, .bits small { display: block; font-style: normal; font-size: .68rem; }
 ${[1, 2, 4, 8, 16, 32].map((width) => `.w${width} { grid-column: span ${width}; }`).join(' ')}
-.bits > mark, td mark { background: var(--tint); color: var(--error); border-color: var(--error); font-weight: 700; }
+.timeline { color: var(--ink); margin: .4rem 0; padding-left: 2.8rem; } .timeline code { color: var(--soft); margin-right: .5rem; }
+.timeline li { border-left: 2px solid var(--line); padding: .1rem .7rem; }
+.bits > mark, td mark, li mark { background: var(--tint); color: var(--error); border-color: var(--error); font-weight: 700; }
 table { border-collapse: collapse; } th, td { text-align: left; padding: .15rem 1.2rem .15rem 0; border-bottom: 1px solid var(--line); white-space: nowrap; }
 svg { width: 22rem; height: .8rem; background: var(--card); outline: 1px solid var(--line); fill: var(--bar); }`;
 

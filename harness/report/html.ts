@@ -16,7 +16,8 @@ import type { Table } from '../../gdt/table.ts';
 import { decodeTss, tssLayouts } from '../../gdt/tss.ts';
 import { diagramRows } from './diagram.ts';
 import { grid, paged, section } from './html-page.ts';
-import { type Annotated, annotated, counted, engineNames, headline, mainScene } from './overview.ts';
+import { timelineHtml, wholeTimelineHtml } from './html-timeline.ts';
+import { type Annotated, annotated, counted, engineNames, headline, mainScene, uncheckedText } from './overview.ts';
 import type { Result } from './result.ts';
 import { markup } from './text.ts';
 
@@ -40,12 +41,14 @@ export function resultHtml(result: Result): string {
       ? entries.toSorted((a, b) => Number(marks.has(b.selector)) - Number(marks.has(a.selector)))
       : entries;
   return `<article>${verdict(ok, input, headline(result))}
-${serious.map(findingHtml).join('')}
-${notes.length > 0 ? `<details><summary>${counted(notes.length, 'note')}</summary>${notes.map(findingHtml).join('')}</details>` : ''}
+${serious.map((finding) => findingHtml(finding, result)).join('')}
+${result.unchecked.length > 0 ? `<p class="note">${markup(uncheckedText(result))}</p>` : ''}
+${notes.length > 0 ? `<details><summary>${counted(notes.length, 'note')}</summary>${notes.map((finding) => findingHtml(finding, result)).join('')}</details>` : ''}
 ${section(
   'Descriptors',
   paged(ordered, label, (part) => part.map((entry) => entryHtml(entry, marks.get(entry.selector))).join('')),
 )}
+${section('Timeline', wholeTimelineHtml(result))}
 ${section('Registers', scene ? registersHtml(result, scene) : '')}
 ${section(
   'What each segment covers',
@@ -107,8 +110,8 @@ ${paged(differences, ({ where }) => markup(where), rows)}${section(
 )}</article>`;
 }
 
-function findingHtml({ severity, rule, event, message, fix }: Finding): string {
-  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${markup(message)}</p><p><b>Fix:</b> ${markup(fix)}.</p></div>`;
+function findingHtml({ severity, rule, event, message, fix, events = [] }: Finding, result: Result): string {
+  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${markup(message)}</p>${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${markup(fix)}.</p></div>`;
 }
 
 function diagramHtml(descriptor: Descriptor, marked: readonly string[] = []): string {

@@ -5,14 +5,13 @@ import { bitsOf, byteLimit, isGate } from '../../gdt/descriptor.ts';
 import type { Difference } from '../../gdt/diff.ts';
 import { entriesOf } from '../../gdt/entries.ts';
 import { hex, quadHex } from '../../gdt/numbers.ts';
+import { eventJson, maybeHex } from './json-history.ts';
 import { type Annotated, annotated, mainScene } from './overview.ts';
 import type { Result } from './result.ts';
 
 const VERSION = 1;
-const EMPTY = { entries: [], cpus: [], fault: null, findings: [] };
+const EMPTY = { entries: [], cpus: [], fault: null, findings: [], history: [], unchecked: [] };
 
-const maybeHex = (value: number | bigint | null | undefined): string | null =>
-  value === null || value === undefined ? null : hex(value);
 const mapValues = <Value>(record: Readonly<Record<string, Value>>, change: (value: Value) => unknown): object =>
   Object.fromEntries(Object.entries(record).map(([key, value]) => [key, change(value)]));
 
@@ -62,12 +61,15 @@ export function resultJson(result: Result): object {
       instruction: capture.fault?.instruction?.text,
       cr2: maybeHex(capture.fault?.chain[0]?.cr2),
     },
-    findings: findings.map(({ selector, corrected, also, ...rest }) => ({
+    findings: findings.map(({ selector, corrected, also, at, ...rest }) => ({
       ...rest,
       selector: maybeHex(selector),
       corrected: corrected === undefined ? undefined : quadHex(corrected),
       also: also?.map((each) => hex(each)),
+      at: at && { ...at, address: hex(at.address) },
     })),
+    history: capture.history?.map(eventJson) ?? [],
+    unchecked: result.unchecked,
     stop: capture.stop,
     steps: steps?.map((step) => ({ ...step, selector: maybeHex(step.selector) })),
     cpuWrites: cpuWrites?.map(({ selector, bit }) => ({ selector: hex(selector), bit })),

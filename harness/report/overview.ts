@@ -45,12 +45,14 @@ export const counted = (count: number, noun: string): string => `${count} ${noun
 export function headline(result: Result): string {
   const { command, capture, findings, cpus, engine, ok } = result;
   const { fault, stop } = capture;
-  if (fault) {
+  if (fault && !fault.meant) {
     const what = {
       'triple-fault': 'triple fault',
       handler: 'exception',
       loop: 'endless exceptions',
       abort: 'QEMU aborted',
+      'no-code': 'no code',
+      unenforced: 'forbidden access',
     }[fault.end];
     const address = hex(linearIp(fault.registers));
     const where = fault.step
@@ -74,6 +76,26 @@ export function headline(result: Result): string {
   if (!cpus[0] || !engine) return `${verdict}; it cannot be booted`;
   const booted = `boots into ${cpus[0].mode} mode on ${engineNames[engine]}`;
   return counts.length === 0 ? booted : `${booted}, ${ok ? 'with' : 'but has'} ${verdict}`;
+}
+
+export function uncheckedText({ unchecked }: Result): string {
+  return unchecked.length === 0
+    ? ''
+    : `Not checked: ${unchecked.map(({ what, why }) => `${what} (${why})`).join('; ')}.`;
+}
+
+/** A row for each of these events: its number, its CPU where there are several, its place and what happened. */
+export function timelineRows({ history }: Result, indices: readonly number[]): string[][] {
+  const several = history.some(({ cpu }) => cpu > 0);
+  return indices.flatMap((index) => {
+    const event = history[index];
+    if (!event) return [];
+    const { cpu, address, symbol, text, count } = event;
+    const place = symbol ?? (address === null ? 'unseen' : hex(address));
+    return [
+      [String(index + 1), ...(several ? [`CPU ${cpu}`] : []), place, count > 1 ? `${text} (${count} times)` : text],
+    ];
+  });
 }
 
 export function findingText({ event, message, fix }: Finding): string {

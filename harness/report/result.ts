@@ -1,11 +1,13 @@
 // What `boot`, `check` and `explain` return.
 
-import type { Capture } from '../../gdt/capture.ts';
+import type { Capture, Unchecked } from '../../gdt/capture.ts';
 import type { CpuWrite } from '../../gdt/diff.ts';
 import type { TableRegister } from '../../gdt/gdtr.ts';
+import { eventText } from '../../gdt/history/words.ts';
 import { type CpuMode, linearIp, type SegmentCache } from '../../gdt/moment.ts';
 import { checkRuleIds, judge } from '../../gdt/rules/judge.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
+import { uncheckedOf } from '../../gdt/rules/unchecked.ts';
 import type { SelectorRegister } from '../../gdt/selector.ts';
 import type { Engine } from '../engines/machine.ts';
 
@@ -35,6 +37,17 @@ export interface FaultSummary {
   readonly step: string | null;
 }
 
+export interface EventSummary {
+  readonly kind: string;
+  readonly cpu: number;
+  /** The instruction. Null where only its effect was seen. */
+  readonly address: bigint | null;
+  readonly symbol: string | null;
+  readonly text: string;
+  /** How often it was seen. */
+  readonly count: number;
+}
+
 export interface Step {
   readonly name: string;
   readonly status: 'proved' | 'scaffold' | 'skipped' | 'failed' | 'not reached';
@@ -56,6 +69,10 @@ export interface Result {
   readonly findings: readonly Finding[];
   readonly cpus: readonly CpuState[];
   readonly fault: FaultSummary | null;
+  /** What happened in a kernel's run, in order. */
+  readonly history: readonly EventSummary[];
+  /** What was not looked at, and why. */
+  readonly unchecked: readonly Unchecked[];
   readonly engine?: Engine | 'kvm';
   readonly steps?: readonly Step[];
   /** The accessed and busy bits that the CPU set. */
@@ -97,5 +114,10 @@ export function resultOf(
     symbol: fault.symbol ?? null,
     step: fault.step ?? null,
   };
-  return { command, input, ok, findings, cpus, fault: summary ?? null, capture };
+  const history = (capture.history ?? []).map((event) => {
+    const { kind, cpu, address = null, symbol = null, count } = event;
+    return { kind, cpu, address, symbol, text: eventText(event), count };
+  });
+  const unchecked = uncheckedOf(capture);
+  return { command, input, ok, findings, cpus, fault: summary ?? null, history, unchecked, capture };
 }

@@ -8,7 +8,7 @@ import type { Finding } from '../../gdt/rules/rule.ts';
 import { isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
 import { isProtectionFault } from '../../gdt/vectors.ts';
 import { diagramText } from './diagram.ts';
-import { annotated, counted, engineNames, headline, mainScene } from './overview.ts';
+import { annotated, counted, engineNames, headline, mainScene, timelineRows, uncheckedText } from './overview.ts';
 import type { Result, Step } from './result.ts';
 import { columns, type Paint, plain, printable, wrapped } from './text.ts';
 
@@ -36,9 +36,11 @@ export function resultText(result: Result, { paint = plain, verbose, brief }: Lo
           stepLines(result, paint),
           ...registerBlocks(result, paint, verbose),
           probeLines(result, paint),
+          verbose ? titled(['History:', ...timelineLines(result, [...result.history.keys()])], paint) : [],
         ]
       : []),
     result.snapshotWritten === undefined ? [] : [`Wrote the snapshot ${printable(result.snapshotWritten)}.`],
+    [printable(uncheckedText(result))].filter(Boolean),
     full && hidden > 0 ? [paint('dim', `--verbose shows ${counted(hidden, 'note')}.`)] : [],
   ];
   return withBlocks(title, blocks);
@@ -81,13 +83,19 @@ function withBlocks(title: string, blocks: readonly (readonly string[])[]): stri
 }
 
 function findingLines(
-  { rule, severity, event, message, fix, cpus }: Finding,
-  { fault }: Result,
+  { rule, severity, event, message, fix, cpus, events = [] }: Finding,
+  result: Result,
   paint: Paint,
 ): string[] {
-  const lead = printable(event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`);
+  const { fault } = result;
+  const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
+  const lead = printable(
+    event && severity === 'warning'
+      ? `warning: ${event}`
+      : (event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`),
+  );
   const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
-  const { vector = null, errorCode = null } = event && fault ? fault : {};
+  const { vector = null, errorCode = null } = event && fault && severity === 'error' ? fault : {};
   const decoded =
     vector !== null && isProtectionFault(vector) && errorCode && !message.includes('error code')
       ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
@@ -95,8 +103,13 @@ function findingLines(
   return [
     `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
     ...wrapped(message + decoded, WIDTH),
+    ...(story.length > 0 ? ['', ...story, ''] : []),
     ...wrapped(`Fix: ${fix}.`, WIDTH),
   ];
+}
+
+function timelineLines(result: Result, indices: readonly number[]): string[] {
+  return columns(timelineRows(result, indices).map((cells) => cells.map(printable))).map((line) => `  ${line}`);
 }
 
 function serialLines({ serial = '' }: Result, paint: Paint): string[] {

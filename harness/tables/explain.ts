@@ -15,6 +15,11 @@ import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../
 
 export const MOST_LOG = 64 << 20;
 
+const NOT_RUN = {
+  what: 'the code that loads and uses the table',
+  why: 'nothing was run; `gdtlab check` runs a kernel',
+};
+
 export interface ExplainOptions extends SubjectOptions, JudgeOptions {
   /** An ELF file that names the addresses in a log. */
   readonly symbols?: string;
@@ -51,14 +56,14 @@ export function explainDescriptor(quads: readonly bigint[], options: ExplainOpti
   return resultOf(
     'explain',
     options.name ?? 'descriptor',
-    { cpus: [], generated: { table, roles } },
+    { cpus: [], generated: { table, roles }, unchecked: [{ what: 'its use', why: 'it was judged without its table' }] },
     { ...options, ignore },
   );
 }
 
 async function explainTable(input: TableInput, options: ExplainOptions): Promise<Result> {
   const { name, table, roles } = await subjectOf(input, options);
-  return resultOf('explain', name, { cpus: [], generated: { table, roles } }, options);
+  return resultOf('explain', name, { cpus: [], generated: { table, roles }, unchecked: [NOT_RUN] }, options);
 }
 
 function explainLog(source: ByteSource, options: ExplainOptions & { name: string }): Result {

@@ -1,42 +1,64 @@
 // A user's kernel in Bochs. The debugger can look only while the guest stands still, so it runs in slices.
 
-import { chmodSync, constants, copyFileSync, realpathSync, statSync, truncateSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { join } from 'node:path';
 import { type Fault, linearIp, type Msrs } from '../../../gdt/moment.ts';
 import { hex, range } from '../../../gdt/numbers.ts';
 import { scratchFolder } from '../../../host/lifetime.ts';
 import { namedPipe } from '../../../host/pipe.ts';
-import { required } from '../../../host/programs.ts';
 import type { Medium } from '../../../images/media.ts';
-import { DEFAULT_MEMORY, type Guest, type GuestEvent, type GuestOptions } from '../machine.ts';
+import type { Guest, GuestEvent, GuestOptions, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
 import { parseIncidents } from './debugger-text.ts';
-import { BochsMachine } from './machine.ts';
+import { BochsMachine, SPEED } from './machine.ts';
+import { Replay } from './replay.ts';
+import { settingsFor } from './settings.ts';
 
 const LOOP = 24;
 const ECHO_MS = 2000;
 const RESET_VECTOR = 0xffff_fff0n;
-const CYLINDER = 16 * 63 * 512;
+/** Bochs counts through the time that a guest sleeps, so a slow CPU gets through a pause sooner. */
+const SLOW = 8_000_000;
 
 export class BochsGuest extends BochsMachine implements Guest {
   readonly aborted = false;
   private readonly breakpoints = new Map<bigint, string>();
-  private replay?: BochsMachine;
+  private readonly replay: Replay;
+  private readonly speed: number;
 
-  static async start(folder: string, medium: Medium, serial: Serial, options: GuestOptions): Promise<BochsGuest> {
+  static async start(
+    folder: string,
+    medium: Medium,
+    serial: Serial,
+    options: GuestOptions,
+    recording: Recording,
+  ): Promise<BochsGuest> {
     const settings = settingsFor(folder, medium, options);
-    return new BochsGuest(folder, settings, await namedPipe(folder, 'serial', options.signal), serial, options);
+    return new BochsGuest(
+      folder,
+      settings,
+      await namedPipe(folder, 'serial', options.signal),
+      serial,
+      options,
+      recording,
+    );
   }
 
   private constructor(
     folder: string,
-    private readonly settings: readonly string[],
+    settings: readonly string[],
     private readonly port: Socket,
     private readonly serial: Serial,
     private readonly options: GuestOptions,
+    private readonly recording: Recording,
   ) {
-    super(folder, [...settings, 'com1: enabled=1, mode=file, dev=serial'], options.smp ?? 1, true);
+    const [cpus, speed] = [options.smp ?? 1, recording.ownClock ? SLOW : SPEED];
+    super(folder, [...settings, 'com1: enabled=1, mode=file, dev=serial'], cpus, true, speed);
+    this.speed = speed;
+    const again = (): BochsMachine =>
+      new BochsMachine(scratchFolder(), [...settings, 'com1: enabled=1, mode=null'], cpus, false, speed);
+    this.replay = new Replay(again, recording, 2 * (options.timeout ?? 60));
+    this.onLine = (line) => this.replay.add(line);
+    if (this.showsReturns) this.send('show int');
     this.port.on('data', (bytes: Buffer) => {
       serial.add(bytes);
       this.process.changes.notify();
@@ -48,11 +70,29 @@ export class BochsGuest extends BochsMachine implements Guest {
     return (this.options.smp ?? 1) > 1;
   }
 
-  async advance(ms: number): Promise<GuestEvent> {
+  /** `show int` does not say which CPU returns. */
+  get showsReturns(): boolean {
+    return this.recording.listener !== undefined && !this.missesBreakpoints;
+  }
+
+  get hasSkipped(): boolean {
+    return this.replay.hasSkipped;
+  }
+
+  settle(): Promise<void> {
+    return this.replay.settle();
+  }
+
+  async seconds(): Promise<number | undefined> {
+    const ticks = /ptime: (\d+)/.exec(await this.monitor('ptime'))?.[1];
+    return ticks === undefined ? undefined : Number(ticks) / this.speed;
+  }
+
+  async advance(ms: number, heedsSerial = true): Promise<GuestEvent> {
     const { changes } = this.process;
     await this.monitor('ptime');
     const request = this.send('c');
-    await changes.until(() => request.answer ?? (this.serial.matched || undefined), ms);
+    await changes.until(() => request.answer ?? ((heedsSerial && this.serial.matched) || undefined), ms);
     // An interrupt that comes while the debugger reads the command can lose the end of the line.
     await changes.until(() => request.answer ?? (this.hasEchoed || undefined), ECHO_MS);
     // An interrupt that comes before the guest runs is lost, so it is repeated.
@@ -61,13 +101,14 @@ export class BochsGuest extends BochsMachine implements Guest {
       this.process.interrupt();
       await changes.until(() => request.answer, 100);
     }
+    await this.replay.catchUp(this.hasTripleFault);
     if (this.hasTripleFault) return 'triple-fault';
     if (/ACPI control: soft power off|Shutdown port/.test(this.log.text)) return 'power-off';
     const all = await this.registers();
     if (/Breakpoint \d+, /.test(request.answer) && all.some((cpu) => linearIp(cpu) === RESET_VECTOR)) return 'reset';
     if (all.some((cpu) => !cpu.halted && this.breakpoints.has(linearIp(cpu)))) return 'breakpoint';
     if (!this.breakpoints.has(RESET_VECTOR)) await this.setBreakpoint(RESET_VECTOR, true);
-    return this.serial.matched ? 'serial' : 'running';
+    return heedsSerial && this.serial.matched ? 'serial' : 'running';
   }
 
   async pause(): Promise<undefined> {
@@ -98,64 +139,26 @@ export class BochsGuest extends BochsMachine implements Guest {
     return incidents.length === LOOP && new Set(keys).size === 1;
   }
 
-  /** The log has no registers. But every run is the same, so a second one can stop just before the exception. */
   async exceptions(): Promise<Fault[]> {
     const incident = parseIncidents(this.log.marked).at(-1);
-    if (!incident || this.hasTripleFault) return [];
-    const { tick, cpu, chain, interrupt, reason } = incident;
-    this.replay = new BochsMachine(
-      scratchFolder(),
-      [...this.settings, 'com1: enabled=1, mode=null'],
-      this.options.smp ?? 1,
-      false,
-    );
-    try {
-      await this.replay.monitor(`sba ${tick}`);
-      await this.replay.monitor('c', 2 * (this.options.timeout ?? 60));
-      const registers = (await this.replay.registers())[cpu];
-      return registers ? [{ end: 'handler', cpu, chain, interrupt, registers, engineSays: reason }] : [];
-    } finally {
-      await this.replay.close();
-    }
+    const fault = incident && !this.hasTripleFault && (await this.replay.faultAt(incident));
+    return fault ? [fault] : [];
   }
 
-  async msrs(): Promise<Msrs[]> {
-    const read = async (cpu: number, name: string): Promise<bigint> =>
-      BigInt(/= (0x[\da-f]+)/.exec(await this.monitor(`show "cpu${cpu}.MSR.${name}"`))?.[1] ?? 0);
-    return Promise.all(
-      range(this.options.smp ?? 1).map(async (cpu) => ({
-        star: await read(cpu, 'star'),
-        sysenterCs: Number((await read(cpu, 'sysenter_cs_msr')) & 0xffffn),
-      })),
-    );
+  async msrs(): Promise<Msrs[] | undefined> {
+    const read = async (cpu: number, name: string): Promise<string | undefined> =>
+      /= (0x[\da-f]+)/.exec(await this.monitor(`show "cpu${cpu}.MSR.${name}"`))?.[1];
+    const all: Msrs[] = [];
+    for (const cpu of range(this.options.smp ?? 1)) {
+      const [star, sysenter] = [await read(cpu, 'star'), await read(cpu, 'sysenter_cs_msr')];
+      if (star === undefined || sysenter === undefined) return undefined;
+      all.push({ star: BigInt(star), sysenterCs: Number(BigInt(sysenter) & 0xffffn) });
+    }
+    return all;
   }
 
   override async close(): Promise<void> {
     this.port.destroy();
-    await Promise.all([this.replay?.close(), super.close()]);
+    await Promise.all([this.replay.close(), super.close()]);
   }
-}
-
-function settingsFor(
-  folder: string,
-  { kind, file, floppy }: Medium,
-  { memory = DEFAULT_MEMORY }: GuestOptions,
-): string[] {
-  const megs = `memory: guest=${memory}, host=${Math.min(memory, 2048)}`;
-  const vga = `vgaromimage: file=${required('bochs-vga')}`;
-  if (kind === 'rom') return [megs, vga, `romimage: file=${file}`];
-  const common = [megs, vga, `romimage: file=${required('bochs-bios')}, options=fastboot`];
-  if (kind === 'cd') return [...common, `ata0-master: type=cdrom, path=${file}, status=inserted`, 'boot: cdrom'];
-  // Bochs takes only whole cylinders. In volatile mode the guest's writes are gone for a second run.
-  const disk = join(folder, 'disk');
-  copyFileSync(realpathSync(file), disk, constants.COPYFILE_FICLONE);
-  chmodSync(disk, 0o600);
-  const cylinders = Math.ceil(statSync(disk).size / CYLINDER);
-  truncateSync(disk, cylinders * CYLINDER);
-  return [
-    ...common,
-    `ata0-master: type=disk, path=${disk}, mode=volatile, cylinders=${cylinders}, heads=16, spt=63`,
-    ...(floppy ? [`floppya: image=${file}, status=inserted, write_protected=1`] : []),
-    `boot: ${floppy === 'first' ? 'floppy' : 'disk'}`,
-  ];
 }

@@ -15,7 +15,9 @@ import { parseBochsRegisters, parseIncidents, registerCommands } from './debugge
 const SECONDS = 10;
 const MOST_ANSWER = 1 << 20;
 const PROMPT = /(<bochs:\d+> )/;
-const LOG_LINE = /\d{11,}[diep]\[[^\]\n]{1,8}\] .*\n/g;
+const LOG_LINE = /\d{11,}(?:[diep]\[[^\]\n]{1,8}\] |: (?:iret|softint|exception \(not softint\)) ).*\n/g;
+/** Instructions in a second of the guest's. */
+export const SPEED = 50_000_000;
 
 const COMMON = [
   // The only other display is a VNC server.
@@ -37,6 +39,7 @@ export function requireBochs(): string {
 export class BochsMachine implements Machine {
   readonly process: EmulatorProcess;
   readonly log = new Tail(1 << 16, 'exception(0x');
+  protected onLine?: (line: string) => void;
   private readonly pending: { answer?: string }[] = [{}];
   private unread = '';
   private prompt = '';
@@ -47,11 +50,12 @@ export class BochsMachine implements Machine {
     settings: readonly string[],
     private readonly cpus: number,
     logged: boolean,
+    speed = SPEED,
   ) {
     const each = Array.from({ length: cpus }, (_, index) => `cpu${index.toString(16)}=report`).join(', ');
     // A triple fault is a panic of the CPU. Reported, it leaves the state at the fault for the debugger.
     const actions = [`panic: action=fatal, ${each}`, logged ? `debug: action=ignore, ${each}` : 'error: action=ignore'];
-    const cpu = `cpu: model=corei7_haswell_4770, count=${cpus}, ips=50000000, reset_on_triple_fault=0`;
+    const cpu = `cpu: model=corei7_haswell_4770, count=${cpus}, ips=${speed}, reset_on_triple_fault=0`;
     writeFileSync(join(folder, 'bochsrc'), `${[...COMMON, cpu, ...actions, ...settings].join('\n')}\n`);
     // In one stream, a fault's reason is sure to arrive before the prompt that follows it.
     const args = ['-c', 'exec "$0" -q -f bochsrc 2>&1', requireBochs()];
@@ -133,6 +137,7 @@ export class BochsMachine implements Machine {
   private receive(text: string): void {
     const rest = (this.unread + text).replace(LOG_LINE, (line) => {
       this.log.add(line);
+      this.onLine?.(line);
       return '';
     });
     const pieces = rest.split(PROMPT);

@@ -5,9 +5,38 @@ import { InputError, quoted } from '../../../gdt/errors.ts';
 import { required } from '../../../host/programs.ts';
 import type { Medium } from '../../../images/media.ts';
 import type { Firmware } from '../../../inputs/kernel.ts';
-import { DEFAULT_MEMORY, type GuestOptions } from '../machine.ts';
+import { DEFAULT_MEMORY, type GuestOptions, type Recording } from '../machine.ts';
 
 const NETWORK = 'gdtlab gives an emulator no network device and no network port';
+
+/** 128 ns an instruction: quick enough for a timer of 1000 Hz, and a loop that spins gets through its seconds soon. */
+const OWN_CLOCK = ['-icount', 'shift=7,sleep=off', '-rtc', 'clock=vm'];
+
+/** Whether the user's own arguments leave the clock to gdtlab. */
+export function allowsOwnClock({ accel, qemuArgs = [] }: GuestOptions): boolean {
+  return accel !== 'kvm' && !qemuArgs.some((word) => /^--?(icount|rtc|accel|enable-kvm)$|accel=/.test(word));
+}
+
+/** How many CPUs QEMU gets, at the least. */
+export function cpuCount({ smp = 1, qemuArgs = [] }: GuestOptions): number {
+  const own = qemuArgs.findLast((_, index) => /^--?smp$/.test(qemuArgs[index - 1] ?? ''));
+  return own === undefined ? smp : Number(/^(?:cpus=)?(\d+)/.exec(own)?.[1] ?? 2);
+}
+
+/** The raw IDE disks among the user's arguments, but for the first, which is the image's own place. */
+export function hardDisks({ qemuArgs = [] }: GuestOptions): NonNullable<Medium['disks']> {
+  return qemuArgs.flatMap((value, at) => {
+    const option = qemuArgs[at - 1] ?? '';
+    const letter = /^--?hd([b-d])$/.exec(option)?.[1];
+    if (letter) return { file: value, index: 'abcd'.indexOf(letter) };
+    const keys = new Map(value.split(',').map((pair) => pair.split('=') as [string, string]));
+    const [file, index] = [keys.get('file'), Number(keys.get('index') ?? 1)];
+    const isPlain = Object.entries({ if: 'ide', media: 'disk', format: 'raw' }).every(
+      ([key, usual]) => (keys.get(key) ?? usual) === usual,
+    );
+    return /^--?drive$/.test(option) && file && isPlain && index > 0 && index < 4 ? { file, index } : [];
+  });
+}
 
 const refusals: readonly (readonly [pattern: RegExp, why: string])[] = [
   [/^-(nic|net|netdev) (?!none$)|^-(s|gdb|vnc|spice|incoming) |^-display .*(vnc|spice)/, NETWORK],
@@ -36,12 +65,14 @@ export function guestArguments(
   firmware: Firmware,
   log: string,
   { append, smp = 1, memory = DEFAULT_MEMORY, accel, qemuArgs = [] }: GuestOptions,
+  { plugin, ownClock }: Recording,
 ): string[] {
   return [
     // Each trip of the firmware through SMM would fill the log.
     ...['-machine', 'smm=off', '-m', String(memory), '-smp', String(smp), '-vga', 'std'],
     ...['-serial', 'chardev:serial', '-gdb', 'chardev:gdb', '-no-reboot', '-no-shutdown'],
-    ...(accel === 'kvm' ? [] : ['-d', 'int,cpu_reset', '-D', log]),
+    ...(accel === 'kvm' ? [] : ['-d', `int,cpu_reset${plugin ? ',plugin' : ''}`, '-D', log]),
+    ...(ownClock ? OWN_CLOCK : []),
     ...(firmware === 'uefi' ? flashArguments() : []),
     ...mediumArguments(medium),
     ...(append === undefined || medium.kind !== 'kernel' ? [] : ['-append', append]),

@@ -3,17 +3,22 @@
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../../gdt/formats/qemu-log.ts';
+import { likeliestCpu } from '../../../gdt/history/attribution.ts';
 import { type Fault, linearIp, type Registers } from '../../../gdt/moment.ts';
 import { namedPipe } from '../../../host/pipe.ts';
 import { Tail } from '../../../host/tail.ts';
 import type { Medium } from '../../../images/media.ts';
 import type { Firmware } from '../../../inputs/kernel.ts';
-import type { Guest, GuestEvent, GuestOptions } from '../machine.ts';
+import type { Guest, GuestEvent, GuestOptions, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
 import { guestArguments } from './arguments.ts';
 import { Gdb } from './gdb.ts';
+import { LogStream } from './log-stream.ts';
+import { QemuLookout } from './lookout.ts';
 import { QemuMachine } from './monitor.ts';
 import { type Qemu, startQemu } from './process.ts';
+import { QmpRefusal } from './qmp.ts';
+import { Relay } from './relay.ts';
 import { Runaway } from './runaway.ts';
 
 /** So many like exceptions in a row are no accident. */
@@ -21,11 +26,15 @@ const LOOP = 24;
 /** The log and the monitor are separate streams, and the log may be this much behind. */
 const LOG_LAG_MS = 200;
 
+const CHANNELS = { serial: 4, gdb: 5, answers: 6 } as const;
+
 export class QemuGuest extends QemuMachine implements Guest {
   private readonly gdb: Gdb;
   private readonly breakpoints = new Set<bigint>();
   private readonly log = new Tail(1 << 16, 'check_exception');
   private readonly nesting = new Runaway();
+  private readonly stream: LogStream;
+  private readonly relay?: Relay;
   private running = false;
   private started = false;
 
@@ -35,12 +44,15 @@ export class QemuGuest extends QemuMachine implements Guest {
     firmware: Firmware,
     serial: Serial,
     options: GuestOptions,
+    recording: Recording,
   ): Promise<QemuGuest> {
-    const args = guestArguments(medium, firmware, join(folder, 'log'), options);
+    const args = guestArguments(medium, firmware, join(folder, 'log'), options, recording);
     const pipe = await namedPipe(folder, 'log', options.signal);
+    const lookout = recording.plugin === undefined ? undefined : new QemuLookout(folder);
+    args.push(...(lookout?.arguments(recording.plugin ?? '', CHANNELS.answers) ?? []));
     // It runs in the user's folder, where the paths in the user's own arguments start.
-    const qemu = startQemu(folder, options, ['serial', 'gdb'], args, process.cwd());
-    return new QemuGuest(qemu, folder, serial, pipe, options.accel !== 'kvm');
+    const qemu = startQemu(folder, options, ['serial', 'gdb', undefined], args, process.cwd());
+    return new QemuGuest(qemu, folder, serial, pipe, options.accel !== 'kvm', recording, lookout);
   }
 
   private constructor(
@@ -49,20 +61,55 @@ export class QemuGuest extends QemuMachine implements Guest {
     private readonly serial: Serial,
     private readonly pipe: Socket,
     private readonly logs: boolean,
+    private readonly recording: Recording,
+    readonly lookout?: QemuLookout,
   ) {
     super(qemu.qmp, folder);
     const { process } = qemu;
-    this.gdb = new Gdb(process.channel(5), process.changes);
-    pipe.on('data', (bytes: Buffer) => {
-      const text = bytes.toString('latin1');
+    this.gdb = new Gdb(process.channel(CHANNELS.gdb), process.changes);
+    const relay =
+      recording.listener &&
+      new Relay(recording.listener, {
+        answers: process.channel(CHANNELS.answers),
+        registersOf: async (cpu) => (await this.registers(cpu))[0] as Registers,
+        silenceMs: () => this.qmp.silenceMs,
+        onError: (error) => process.changes.fail(error),
+      });
+    this.relay = relay;
+    const onText = (text: string): void => {
       this.log.add(text);
       this.nesting.add(text);
+    };
+    this.stream = new LogStream(onText, relay && ((item) => relay.add(item)));
+    pipe.on('data', (bytes: Buffer) => {
+      this.stream.add(bytes.toString('latin1'));
       process.changes.notify();
     });
-    process.channel(4).on('data', (bytes: Buffer) => {
+    process.channel(CHANNELS.serial).on('data', (bytes: Buffer) => {
       serial.add(bytes);
       process.changes.notify();
     });
+  }
+
+  get showsReturns(): boolean {
+    return this.lookout !== undefined;
+  }
+
+  async settle(): Promise<void> {
+    await this.relay?.settle(() => this.stream.flush());
+  }
+
+  /** By the real-time clock chip, which follows the guest's clock. */
+  async seconds(): Promise<number | undefined> {
+    if (!this.recording.ownClock) return undefined;
+    const time = await this.qmp
+      .execute('qom-get', { path: '/machine', property: 'rtc-time' })
+      .catch((error: unknown) => (error instanceof QmpRefusal ? undefined : Promise.reject(error)));
+    if (!time) return undefined;
+    const field = (name: string): number => (time as Record<string, number>)[`tm_${name}`] ?? 0;
+    return (
+      Date.UTC(1900 + field('year'), field('mon'), field('mday'), field('hour'), field('min'), field('sec')) / 1000
+    );
   }
 
   /** Whether QEMU has ended itself over a mistake of the guest. */
@@ -74,12 +121,16 @@ export class QemuGuest extends QemuMachine implements Guest {
     return this.nesting.first;
   }
 
-  async advance(ms: number): Promise<GuestEvent> {
+  async advance(ms: number, heedsSerial = true): Promise<GuestEvent> {
     const { changes } = this.qemu.process;
     if (!this.running) await this.resume();
     const event = await changes.until(
       () =>
-        this.qmp.events.some((each) => each.event === 'STOP') ? 'stop' : this.serial.matched ? 'serial' : undefined,
+        this.qmp.events.some((each) => each.event === 'STOP')
+          ? 'stop'
+          : heedsSerial && this.serial.matched
+            ? 'serial'
+            : undefined,
       ms,
     );
     if (event !== 'stop') return event ?? 'running';
@@ -94,7 +145,8 @@ export class QemuGuest extends QemuMachine implements Guest {
 
   async pause(): Promise<GuestEvent | undefined> {
     if (!this.running) return undefined;
-    await this.qmp.execute('stop');
+    const stop = (): Promise<unknown> => this.qmp.execute('stop');
+    await (this.relay?.hurry(stop) ?? stop());
     if (this.qmp.events.some(({ event }) => event === 'SHUTDOWN')) return this.advance(LOG_LAG_MS);
     this.running = false;
     return undefined;
@@ -121,7 +173,7 @@ export class QemuGuest extends QemuMachine implements Guest {
       chain: [],
       registers: fallback,
     };
-    return withCpu(fault, all);
+    return { ...fault, cpu: likeliestCpu(fault.registers, all) };
   }
 
   isLooping(): boolean {
@@ -139,12 +191,13 @@ export class QemuGuest extends QemuMachine implements Guest {
     const [episodes, all] = [parseEpisodes(this.log.marked), await this.registers()];
     return episodes.flatMap((episode, index) => {
       const fault = episode.chain.length > 0 ? faultAt(episodes, index, 'handler') : undefined;
-      return fault ? withCpu(fault, all) : [];
+      return fault ? { ...fault, cpu: likeliestCpu(fault.registers, all) } : [];
     });
   }
 
   close(): Promise<void> {
     this.pipe.destroy();
+    this.lookout?.close();
     return this.qemu.process.close();
   }
 
@@ -166,20 +219,4 @@ export class QemuGuest extends QemuMachine implements Guest {
     this.running = true;
     await this.qmp.execute('cont');
   }
-}
-
-/** The CPU that looks most like the one in the log. */
-function withCpu(fault: Fault, all: readonly Registers[]): Fault {
-  const { ip, general, gdtr, segments } = fault.registers;
-  const scores = all.map(
-    (now) =>
-      [
-        now.ip === ip,
-        now.general.rsp === general.rsp,
-        now.gdtr.base === gdtr.base,
-        now.segments.tr.base === segments.tr.base,
-        now.segments.gs.base === segments.gs.base,
-      ].filter(Boolean).length,
-  );
-  return { ...fault, cpu: scores.indexOf(Math.max(...scores)) };
 }

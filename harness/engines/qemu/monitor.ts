@@ -28,8 +28,9 @@ export abstract class QemuMachine implements Machine {
     return this.qmp.human(command);
   }
 
-  async registers(): Promise<Registers[]> {
-    const text = await this.monitor('info registers -a');
+  /** Of every CPU, or of that one alone. */
+  async registers(cpu?: number): Promise<Registers[]> {
+    const text = await this.qmp.human(cpu === undefined ? 'info registers -a' : 'info registers', cpu);
     try {
       const all = parseAllRegisters(text);
       if (all.length > 0) return all;

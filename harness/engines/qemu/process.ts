@@ -42,15 +42,17 @@ export function hasKvm(): boolean {
   }
 }
 
-/** Starts paused. Each name in `channels` becomes a chardev, on descriptor 4 and up. */
+/** Starts paused. Each of `channels` is a socket, on descriptor 4 and up, and one that has a name is a chardev. */
 export function startQemu(
   folder: string,
   options: MachineOptions,
-  channels: readonly string[],
+  channels: readonly (string | undefined)[],
   args: readonly string[],
   cwd = folder,
 ): Qemu {
-  const chardevs = ['monitor', ...channels].flatMap((id, index) => ['-chardev', `socket,id=${id},fd=${3 + index}`]);
+  const chardevs = ['monitor', ...channels].flatMap((id, index) =>
+    id ? ['-chardev', `socket,id=${id},fd=${3 + index}`] : [],
+  );
   const common = [
     '-nodefaults',
     '-no-user-config',

@@ -24,6 +24,7 @@ export class Qmp {
   events: QmpEvent[] = [];
   private readonly pending: { reply?: Message }[] = [];
   private partial = '';
+  private heard = 0;
 
   /** `failure` makes the error for a cause. Requests fail when `changes` does. */
   constructor(
@@ -41,6 +42,7 @@ export class Qmp {
       typeof value === 'bigint' ? String(BigInt.asIntN(64, value)) : JSON.stringify(value);
     const fields = Object.entries(args ?? {}).map(([name, value]) => `"${name}":${json(value)}`);
     const request: { reply?: Message } = {};
+    if (this.pending.length === 0) this.heard = performance.now();
     // Replies come in the order of the requests.
     this.pending.push(request);
     // Requests that are made together go out in one write, which wakes QEMU once.
@@ -58,8 +60,14 @@ export class Qmp {
   }
 
   /** A command of the human monitor. Its errors arrive as ordinary text. */
-  async human(line: string): Promise<string> {
-    return String(await this.execute('human-monitor-command', { 'command-line': line }));
+  async human(line: string, cpu?: number): Promise<string> {
+    const args = { 'command-line': line, ...(cpu && { 'cpu-index': cpu }) };
+    return String(await this.execute('human-monitor-command', args));
+  }
+
+  /** How long QEMU has owed an answer. */
+  get silenceMs(): number {
+    return this.pending.length > 0 ? performance.now() - this.heard : 0;
   }
 
   /** Takes the first such event out of `events`. */
@@ -69,6 +77,7 @@ export class Qmp {
   }
 
   private receive(text: string): void {
+    this.heard = performance.now();
     const lines = (this.partial + text).split('\n');
     this.partial = lines.pop() ?? '';
     if (this.partial.length > MOST_TEXT) this.garbled(this.partial);

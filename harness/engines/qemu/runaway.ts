@@ -3,6 +3,7 @@
 
 import { faultAt, parseEpisodes } from '../../../gdt/formats/qemu-log.ts';
 import type { Fault } from '../../../gdt/moment.ts';
+import { vectors } from '../../../gdt/vectors.ts';
 
 const DELIVERY = /: v=([\da-f]{2}) e=\w+ i=([01]) .* SP=\w+:([\da-f]{1,16})/g;
 const [DEPTH, MOST_FRAME, KEPT] = [12, 0x1000n, 1 << 15];
@@ -26,7 +27,7 @@ export class Runaway {
       .slice(this.scanned, end)
       .matchAll(DELIVERY)) {
       const sp = BigInt(`0x${pointer}`);
-      const isException = software === '0' && Number.parseInt(vector, 16) < 20;
+      const isException = software === '0' && Number.parseInt(vector, 16) <= vectors.simd;
       const nested = isException && this.depth > 0 && sp < this.sp && this.sp - sp <= MOST_FRAME;
       if (!nested) this.start = Math.max(0, this.scanned + index - LEAD);
       this.depth = nested ? this.depth + 1 : Number(isException);

@@ -1,0 +1,68 @@
+// The events that lie between two states of a CPU.
+
+import { sameRegister } from '../memory/owner.ts';
+import { linearIp, type Registers, type SegmentCache } from '../moment.ts';
+import { CACHE, CR0, FLAGS } from '../register-bits.ts';
+import { isNull } from '../selector.ts';
+import type { NewEvent } from './journal.ts';
+
+/** The instruction that has just run. What it cannot have done happened unseen, and gets no address. */
+export interface Doer {
+  readonly cause: string;
+  readonly address: bigint;
+  readonly operand?: bigint;
+}
+
+const TRANSFERS = ['far', 'return', 'call'];
+
+export function changesBetween(cpu: number, before: Registers | undefined, now: Registers, doer?: Doer): NewEvent[] {
+  const did = (...causes: string[]): boolean => causes.includes(doer?.cause ?? '');
+  const by = (...causes: string[]): { cpu: number; address?: bigint } => ({
+    cpu,
+    address: did(...causes) ? doer?.address : undefined,
+  });
+  // In real mode the firmware and a reset change these registers too.
+  const unseen = (changed: boolean): boolean => changed && now.mode !== 'real';
+  const events: NewEvent[] = [];
+  for (const [kind, name] of [
+    ['lgdt', 'gdtr'],
+    ['lidt', 'idtr'],
+  ] as const) {
+    const isReset = now[name].base === 0n && (now[name].limit === 0xffff || now[name].limit === 0x3ff);
+    if (did(kind) || unseen(!isReset && !sameRegister(now[name], before?.[name])))
+      events.push({ kind, ...by(kind), register: now[name], operand: did(kind) ? doer?.operand : undefined });
+  }
+  const { mode = 'real', cpl = 0, cr0 = 0n } = before ?? {};
+  if ((cr0 ^ now.cr0) & CR0.PG) events.push({ kind: 'paging', ...by('control'), on: (now.cr0 & CR0.PG) !== 0n });
+  if (mode !== now.mode) events.push({ kind: 'mode', ...by('control', ...TRANSFERS), from: mode, to: now.mode });
+  for (const [kind, name] of [
+    ['ltr', 'tr'],
+    ['lldt', 'ldtr'],
+  ] as const) {
+    const { selector, base, limit } = now.segments[name];
+    if (did(kind) || unseen(selector !== (before?.segments[name].selector ?? 0)))
+      events.push({ kind, ...by(kind, ...TRANSFERS), selector, register: { base, limit } });
+  }
+  // The way in from an outer ring is not always seen, but a return to one starts in ring 0 as a rule.
+  const from = did('return') && cpl >= now.cpl && now.cpl > 0 ? 0 : did('call') ? 3 : cpl;
+  if (from !== now.cpl && (did(...TRANSFERS) || now.cpl > from)) {
+    const nulls =
+      now.mode === 'long' || now.flags & FLAGS.VM ? [] : NULLABLE.filter((name) => isNull(now.segments[name].selector));
+    events.push({ kind: 'ring', ...by(...TRANSFERS), from, to: now.cpl, nulls });
+  } else if (did('far') && mode === now.mode && mode !== 'real') {
+    events.push({ kind: 'far-transfer', ...by('far'), selector: now.segments.cs.selector, target: now.ip });
+  }
+  return events;
+}
+
+const NULLABLE = ['ds', 'es'] as const;
+
+/** The code that may fault on hardware, because DS or ES is null or small there. QEMU lets such accesses through. */
+export function suspectRange(registers: Registers): [from: bigint, to: bigint] | undefined {
+  const { mode, flags, segments } = registers;
+  const isFlat = ({ limit, flags: bits }: SegmentCache): boolean => limit === 0xffff_ffff && (bits & CACHE.P) !== 0;
+  if (mode === 'long' || mode === 'real' || flags & FLAGS.VM || NULLABLE.every((name) => isFlat(segments[name])))
+    return undefined;
+  const [ip, reach] = [linearIp(registers), 1n << 24n];
+  return [ip > reach ? ip - reach : 0n, ip + reach];
+}

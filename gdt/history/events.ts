@@ -1,0 +1,128 @@
+// What happened in a run, as plain data.
+
+import type { TableRegister } from '../gdtr.ts';
+import type { CpuCapture, CpuMode, Fault } from '../moment.ts';
+import type { SegmentRegister } from '../selector.ts';
+
+/** An instruction, by its linear address. */
+export interface Place {
+  readonly address: bigint;
+  readonly symbol?: string;
+}
+
+/** The place is absent where only the effect was seen, some time later. */
+interface Happening extends Partial<Place> {
+  readonly cpu: number;
+  /** How often it was seen. The event holds the first. */
+  readonly count: number;
+  /** When it was seen last. It counts up through the run. */
+  readonly latest: number;
+  /** The CPU and its tables just after the instruction, or at the exception. */
+  readonly state?: CpuCapture;
+}
+
+export interface TableLoad extends Happening {
+  readonly kind: 'lgdt' | 'lidt';
+  /** The operand's linear address. */
+  readonly operand?: bigint;
+  readonly register: TableRegister;
+  /** As much as was mapped. */
+  readonly table?: readonly bigint[];
+  /** The CPU on the table that it had until then. */
+  readonly retired?: CpuCapture;
+}
+
+export interface SelectorLoad extends Happening {
+  readonly kind: 'ltr' | 'lldt';
+  readonly selector: number;
+  readonly register: TableRegister;
+  /** The GDT for LTR, and the LDT for LLDT. */
+  readonly table?: readonly bigint[];
+}
+
+export interface ModeChange extends Happening {
+  readonly kind: 'mode';
+  readonly from: CpuMode;
+  readonly to: CpuMode;
+}
+
+export interface PagingChange extends Happening {
+  readonly kind: 'paging';
+  readonly on: boolean;
+}
+
+/** A new CS, in the same mode and ring. */
+export interface FarTransfer extends Happening {
+  readonly kind: 'far-transfer';
+  readonly selector: number;
+  readonly target: bigint;
+}
+
+export interface RingChange extends Happening {
+  readonly kind: 'ring';
+  readonly from: number;
+  readonly to: number;
+  /** The interrupt that did it. */
+  readonly vector?: number;
+  /** The data registers that are null afterwards, outside 64-bit code. */
+  readonly nulls?: readonly SegmentRegister[];
+}
+
+export interface TableWrite extends Happening {
+  readonly kind: 'table-write';
+  /** With bit 2 set for the LDT. */
+  readonly selector: number;
+  /** The table's linear address. */
+  readonly base: bigint;
+  readonly before: bigint;
+  readonly after: bigint;
+}
+
+/**
+ * What became of an exception: the instruction was tried again, the kernel went on elsewhere, it never came back, or
+ * the engine does not show which.
+ */
+export type Fate = 'mended' | 'carried-on' | 'stopped' | 'unknown';
+
+export interface ExceptionEvent extends Happening {
+  readonly kind: 'exception';
+  readonly fault: Fault;
+  /** The worst of all the times. */
+  readonly fate: Fate;
+  /** Whether the user has said that it is meant. */
+  readonly allowed?: boolean;
+  /** Set where only the second engine raised it. */
+  readonly engine?: 'bochs';
+}
+
+/** An access that its segment forbids and QEMU let through, or a run into memory that holds only zeros. */
+export interface Misstep extends Happening {
+  readonly kind: 'forbidden-access' | 'no-code';
+  readonly fault: Fault;
+  readonly allowed?: boolean;
+}
+
+export type HistoryEvent =
+  | TableLoad
+  | SelectorLoad
+  | ModeChange
+  | PagingChange
+  | FarTransfer
+  | RingChange
+  | TableWrite
+  | ExceptionEvent
+  | Misstep;
+
+export type EventOf<Kind extends HistoryEvent['kind']> = HistoryEvent & { readonly kind: Kind };
+
+export function eventsOf<Kind extends HistoryEvent['kind']>(
+  history: readonly HistoryEvent[] | undefined,
+  ...kinds: Kind[]
+): EventOf<Kind>[] {
+  return (history ?? []).filter((event): event is EventOf<Kind> => kinds.includes(event.kind as Kind));
+}
+
+/** The one that was seen last. */
+export function latestOf<Event extends HistoryEvent>(events: readonly Event[]): Event | undefined {
+  return events.reduce<Event | undefined>((last, each) => (last && last.latest > each.latest ? last : each), undefined);
+}

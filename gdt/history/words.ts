@@ -1,0 +1,77 @@
+// Events and faults in words.
+
+import { exceptionName, listed } from '../describe.ts';
+import type { Fault } from '../moment.ts';
+import { hex, quadHex } from '../numbers.ts';
+import { hasNoIdt } from '../rules/idt.ts';
+import { entryName, isNull, selectorHex } from '../selector.ts';
+import { SELECTOR_ERROR, vectors } from '../vectors.ts';
+import type { Fate, HistoryEvent, Place } from './events.ts';
+
+/** "load_gdt+0x3", or the address. */
+export function placeText({ address, symbol }: Partial<Place>): string {
+  return symbol ?? (address === undefined ? '' : hex(address));
+}
+
+/** "ltr 0x28 raised #GP(0x28)", with what its delivery raised where that matters. */
+export function faultText({ chain, instruction, interrupt, registers, end, stateUnknown }: Fault): string {
+  const [first, second] = chain;
+  if (end === 'no-code') return `the CPU ran into zeros at ${hex(registers.ip)}`;
+  const actor =
+    interrupt === undefined
+      ? (instruction?.text ??
+        (stateUnknown ? 'an instruction in real mode' : `the instruction at ${hex(registers.ip)}`))
+      : `delivering ${instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
+  if (end === 'unenforced') return `${actor} ran on QEMU, and faults on hardware`;
+  if (!first && end === 'handler') return `a device's interrupt arrived on vector ${interrupt}`;
+  if (!first) return `${actor} ${end === 'abort' ? 'made the emulator abort' : 'ended in a triple fault'}`;
+  const name = ({ vector, errorCode, cr2 }: Fault['chain'][number]): string =>
+    exceptionName(vector, errorCode) + (cr2 === undefined ? '' : ` at ${hex(cr2)}`);
+  const then =
+    second?.errorCode !== undefined &&
+    !hasNoIdt(registers) &&
+    !(second.errorCode & SELECTOR_ERROR.idt && second.vector !== vectors.pageFault)
+      ? `, and delivering that raised ${name(second)}`
+      : '';
+  return `${actor} raised ${name(first)}${then}`;
+}
+
+const fates: Record<Fate, string> = {
+  mended: '; it was tried again',
+  'carried-on': '; the kernel carried on',
+  stopped: '',
+  unknown: '',
+};
+
+export function eventText(event: HistoryEvent): string {
+  switch (event.kind) {
+    case 'lgdt':
+    case 'lidt':
+      return `${event.kind.toUpperCase()} ${hex(event.register.base)}, limit ${hex(event.register.limit)}`;
+    case 'ltr':
+    case 'lldt': {
+      const { selector, register } = event;
+      const where = isNull(selector) ? '' : `: base ${hex(register.base)}, limit ${hex(register.limit)}`;
+      return `${event.kind.toUpperCase()} ${selectorHex(selector)}${where}`;
+    }
+    case 'mode':
+      return `${event.from} mode to ${event.to} mode`;
+    case 'paging':
+      return `paging ${event.on ? 'on' : 'off'}`;
+    case 'far-transfer':
+      return `CS loaded: ${selectorHex(event.selector)}:${hex(event.target)}`;
+    case 'ring': {
+      const nulls = event.nulls?.length ? `, with ${listed(event.nulls.map((name) => name.toUpperCase()))} null` : '';
+      const by = event.vector === undefined ? '' : `, by ${exceptionName(event.vector)}`;
+      return `ring ${event.from} to ring ${event.to}${by}${nulls}`;
+    }
+    case 'table-write': {
+      const [before, after] = [event.before, event.after].map((quad) => (quad ? quadHex(quad) : '0'));
+      return `${entryName(event.selector)}: ${before} becomes ${after}`;
+    }
+    case 'exception':
+      return `${event.engine ? 'on Bochs, ' : ''}${faultText(event.fault)}${event.allowed ? '; allowed' : fates[event.fate]}`;
+    default:
+      return faultText(event.fault);
+  }
+}

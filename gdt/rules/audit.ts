@@ -1,0 +1,55 @@
+// Judges one CPU at one moment: one finding for a cause, and the crash on the finding that caused it.
+
+import { faultText } from '../history/words.ts';
+import { faultOf, suspects } from './crash-cause.ts';
+import { crashRules } from './crash-rules.ts';
+import { stateRules } from './index.ts';
+import type { Raised, Rule, Severity, Subject } from './rule.ts';
+import type { View } from './scene.ts';
+
+const severities: readonly Severity[] = ['error', 'warning', 'note'];
+export const bySeverity = (a: { severity: Severity }, b: { severity: Severity }): number =>
+  severities.indexOf(a.severity) - severities.indexOf(b.severity);
+
+export function raise(set: readonly Rule[], view: View, ignore: readonly string[] = []): Raised[] {
+  const cpu = view.live?.index ?? 0;
+  return set.flatMap((rule) =>
+    ignore.includes(rule.id) ? [] : rule.check(view).map((draft) => ({ ...draft, rule: rule.id, cpu })),
+  );
+}
+
+export function audit(view: View, ignore: readonly string[], set = stateRules): Raised[] {
+  const raised = raise(set, view).sort(bySeverity);
+  const isIgnored = ({ rule }: Raised): boolean => ignore.includes(rule);
+  const lost = raised.find((draft) => draft.severity === 'error' && draft.subjects[0] === 'table' && !isIgnored(draft));
+  if (lost) return [lost];
+  // An ignored rule still silences the warnings about its subjects, but the errors that were left to it come out.
+  const [claimed, waived] = [new Map<Subject, Raised>(), new Set<Subject>()];
+  return raised.filter((draft) => {
+    const subject = draft.subjects[0] ?? 'run';
+    if (isIgnored(draft)) {
+      for (const each of draft.severity === 'note' ? [] : draft.subjects) waived.add(each);
+      return false;
+    }
+    const owner = claimed.get(subject);
+    const folds = owner?.rule === draft.rule && owner.selector !== draft.selector;
+    if (owner && !folds && owner.severity !== 'note') return false;
+    for (const each of draft.subjects) if (!claimed.has(each)) claimed.set(each, draft);
+    // The style of a borrowed table is not the kernel's business.
+    return draft.severity === 'error' || !(view.live?.borrowedFrom || waived.has(subject));
+  });
+}
+
+/** Puts the crash on the finding that caused it, or else gives it a finding of its own. */
+export function withCrash(view: View, raised: readonly Raised[], ignore: readonly string[]): readonly Raised[] {
+  const fault = faultOf(view);
+  if (!fault) return raised;
+  const errors = raised.filter(({ severity }) => severity === 'error');
+  const blamed = ['table' as const, ...suspects(view)].flatMap((subject) =>
+    errors.filter(({ subjects }) => subjects.includes(subject)),
+  );
+  const cause = blamed[0] ?? raise(crashRules, view, ignore)[0];
+  if (!cause) return raised;
+  const message = fault.engineSays ? `${cause.message} The emulator logged: "${fault.engineSays}".` : cause.message;
+  return [{ ...cause, message, event: faultText(fault), fault }, ...raised.filter((other) => other !== cause)];
+}

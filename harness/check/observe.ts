@@ -1,0 +1,218 @@
+// One run of a kernel on one engine, from its start to a Capture.
+
+import type { Capture, Unchecked } from '../../gdt/capture.ts';
+import { EnvironmentError } from '../../gdt/errors.ts';
+import type { HistoryEvent } from '../../gdt/history/events.ts';
+import { PAUSE_SECONDS, type Rest } from '../../gdt/history/stopping.ts';
+import { type Fault, linearIp } from '../../gdt/moment.ts';
+import { isTableFault } from '../../gdt/rules/past.ts';
+import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
+import { pluginLibrary } from '../../host/plugin.ts';
+import { locate } from '../../host/programs.ts';
+import { abortable } from '../../host/waiting.ts';
+import { type Medium, prepareMedium } from '../../images/media.ts';
+import type { Kernel } from '../../inputs/kernel.ts';
+import type { Places } from '../../inputs/places.ts';
+import { BochsGuest } from '../engines/bochs/guest.ts';
+import { requireBochs } from '../engines/bochs/machine.ts';
+import type { Guest, GuestOptions, Recording } from '../engines/machine.ts';
+import { QemuGuest } from '../engines/qemu/guest.ts';
+import { requireQemu } from '../engines/qemu/process.ts';
+import { Serial } from '../engines/serial.ts';
+import { type Collected, collect } from './collect.ts';
+import type { Ending } from './ending.ts';
+import { detailed } from './fault-details.ts';
+import { Recorder } from './recorder.ts';
+import { Run } from './run.ts';
+import { isMeant, type Stops, type Watched, Watcher } from './watch.ts';
+
+/** All that a run needs, resolved from the user's options. */
+export interface Trial {
+  readonly kernel: Kernel;
+  readonly places: Places;
+  readonly allows: (address: bigint) => boolean;
+  readonly stops: Stops;
+  readonly machine: GuestOptions;
+  readonly history: boolean;
+  readonly checksAccesses: boolean;
+  readonly ownClock: boolean;
+  /** Puts the kernel on a medium, where the usual way does not suit. */
+  readonly medium?: (folder: string) => Promise<Medium>;
+  /** A fault that an earlier run has shown to follow the stop. */
+  readonly coming?: Fault;
+  readonly onProgress?: (seconds: number, serial: string) => void;
+}
+
+export interface Observed {
+  readonly capture: Capture;
+  readonly serial: string;
+  readonly rest?: Rest;
+  /** Real time. */
+  readonly seconds: number;
+  /** Whether handlers that nested without end have spoilt the memory that the capture was read from. */
+  readonly isOverrun: boolean;
+  /** The longest pause, on the guest's clock, after which it did something new. */
+  readonly longestPause: number;
+  /** Whether an instruction has run, where that is known. */
+  readonly ran?: (address: bigint) => boolean;
+}
+
+/** How long a handler that is at work at the stop gets to come back. */
+const [GRACE_MS, GRACE_STEP_MS] = [1000, 20];
+
+export async function observe(trial: Trial): Promise<Observed> {
+  const { history, machine } = trial;
+  if (!history) return observeWith(trial, undefined, 'it was turned off');
+  if (machine.engine === 'bochs') return observeWith(trial, undefined, 'Bochs shows them only at intervals');
+  if (machine.accel === 'kvm')
+    return observeWith(trial, undefined, 'KVM shows them only at intervals, and no exception');
+  const plugin = await pluginLibrary().catch((error: unknown) => {
+    if (!(error instanceof EnvironmentError)) throw error;
+  });
+  const lack = locate('cc') ? 'the plugin for QEMU does not compile' : 'the plugin for QEMU needs a C compiler';
+  if (!plugin) return observeWith(trial, undefined, lack);
+  return observeWith(trial, plugin, '').catch((error: unknown) => {
+    const said = error instanceof EnvironmentError ? (error.message.split('\n  output:')[1] ?? '') : '';
+    if (!/plugin/i.test(said)) throw error;
+    return observeWith(trial, undefined, 'this QEMU does not take the plugin');
+  });
+}
+
+/** `lack` says why there is no plugin. */
+async function observeWith(trial: Trial, plugin: string | undefined, lack: string): Promise<Observed> {
+  const { kernel, places, stops, machine, ownClock } = trial;
+  const begun = performance.now();
+  const run = new Run(kernel, places, new Serial(stops.untilSerial), trial.allows);
+  const recorder = trial.history ? new Recorder(run, trial.checksAccesses) : undefined;
+  const guest = await startGuest(trial, run.serial, {
+    listener: recorder?.listen,
+    plugin,
+    ownClock,
+    protectionOnly: stops.leader !== undefined,
+  });
+  const work = async (): Promise<Observed> => {
+    recorder?.attach(guest);
+    const watcher = new Watcher(guest, run, stops, recorder);
+    const watched = await watcher.watch(trial.onProgress);
+    const serial = run.serial.text;
+    await recorder?.stop();
+    const { stop, ending, collected, unchecked } = await conclude(trial, guest, run, watcher, watched);
+    const fault = ending && (await detailed(ending.fault, places, collected.memory));
+    const recorded = recorder?.finish();
+    const unseen = recorder ? 'loads and writes of tables as they happen' : 'the history';
+    const capture: Capture = {
+      cpus: collected.cpus,
+      stop,
+      fault,
+      history: recorded && withFault(recorded.history, fault),
+      isComplete: plugin !== undefined,
+      unchecked: [
+        ...(plugin ? [] : [{ what: unseen, why: lack }]),
+        ...(recorded?.unchecked ?? []),
+        ...unchecked,
+        ...collected.unchecked,
+      ],
+    };
+    const isOverrun = !guest.aborted && guest.runaway !== undefined && !ending?.state;
+    const { longestPause } = watcher.detector;
+    return {
+      capture,
+      serial,
+      rest: watched.rest,
+      seconds: (performance.now() - begun) / 1000,
+      isOverrun,
+      longestPause,
+      ran: trial.checksAccesses ? guest.lookout?.ran() : undefined,
+    };
+  };
+  try {
+    return await abortable(machine.signal, () => guest.close(), work);
+  } finally {
+    await guest.close();
+  }
+}
+
+interface Conclusion extends Pick<Watched, 'stop'> {
+  readonly ending?: Ending;
+  readonly collected: Omit<Collected, 'memory'> & Partial<Collected>;
+  readonly unchecked: readonly Unchecked[];
+}
+
+/** Reads the CPUs, and settles whether the run has ended in a handler. */
+async function conclude(
+  { coming }: Trial,
+  guest: Guest,
+  run: Run,
+  watcher: Watcher,
+  { stop, crash, rest }: Watched,
+): Promise<Conclusion> {
+  const read = ({ fault, state }: Partial<Ending> = {}): Promise<Collected> =>
+    collect(guest, run.origins, run.kernel.elf, fault && { ...state, index: fault.cpu, registers: fault.registers });
+  const known = crash ?? (coming && { fault: coming });
+  if (known && guest.aborted)
+    return {
+      stop,
+      ending: known,
+      collected: { cpus: [{ index: 0, registers: known.fault.registers }], unchecked: [] },
+      unchecked: [],
+    };
+  if (known) return { stop, ending: known, collected: await read(known), unchecked: [] };
+  const { endings } = watcher;
+  const atRest = stop.kind === 'halt' || stop.kind === 'idle' || stop.kind === 'reset' || watcher.hasEnded;
+  const atStop = !atRest && endings.isPending ? await read() : undefined;
+  const isBusy = atStop !== undefined && (await grace(guest, watcher));
+  const ending = stop.kind === 'breakpoint' && !guest.showsReturns ? undefined : await endings.stuck(atRest);
+  if (ending && isBusy && !isTableFault(ending.fault, ending.state)) {
+    const unchecked = [{ what: "the end of an exception's handler", why: 'it was still at work after the stop' }];
+    return { stop, collected: atStop as Collected, unchecked };
+  }
+  if (ending && !isMeant(ending))
+    return { ...watcher.faulted(ending, stop), ending, collected: await read(ending), unchecked: [] };
+  const why = `the kernel was watched for only ${rest?.onlySeconds} s of a pause that may last ${PAUSE_SECONDS} s`;
+  return {
+    stop,
+    ending: ending && { fault: { ...ending.fault, meant: true } },
+    collected: atStop ?? (await read(ending)),
+    unchecked: rest?.onlySeconds === undefined ? [] : [{ what: 'what follows a long pause', why }],
+  };
+}
+
+/** Lets the handlers that are at work come back. Gives whether the guest still ran new code at the end. */
+async function grace(guest: Guest, { endings }: Watcher): Promise<boolean> {
+  let [fresh, changed] = [guest.lookout?.fresh, 0];
+  for (let waited = 0; waited < GRACE_MS && endings.isPending; waited += GRACE_STEP_MS) {
+    const event = await guest.advance(GRACE_STEP_MS, false);
+    const ended = (await guest.pause()) ?? event;
+    await guest.settle();
+    if (ended !== 'running' && ended !== 'breakpoint') return false;
+    if (fresh !== guest.lookout?.fresh) [fresh, changed] = [guest.lookout?.fresh, waited];
+  }
+  return changed > GRACE_MS / 2;
+}
+
+/** The exception that ended the run stands in the history with all that is known of it. */
+function withFault(history: readonly HistoryEvent[], fault?: Fault): readonly HistoryEvent[] {
+  if (!fault || fault.end === 'no-code') return history;
+  const address = linearIp(fault.registers);
+  const own = history.findLast((event) => event.kind === 'exception' && event.address === address);
+  const { cpu, symbol } = fault;
+  const latest = Math.max(0, ...history.map((event) => event.latest)) + 1;
+  const event = { count: 1, latest, ...own, kind: 'exception', cpu, address, symbol, fault, fate: 'stopped' } as const;
+  return own ? history.map((each) => (each === own ? event : each)) : [...history, event];
+}
+
+async function startGuest({ kernel, machine, medium }: Trial, serial: Serial, recording: Recording): Promise<Guest> {
+  if (machine.engine === 'bochs') requireBochs();
+  else requireQemu(machine);
+  const folder = scratchFolder();
+  try {
+    const prepared = await (medium?.(folder) ?? prepareMedium(kernel, folder, machine));
+    machine.signal?.throwIfAborted();
+    return machine.engine === 'bochs'
+      ? await BochsGuest.start(folder, prepared, serial, machine, recording)
+      : await QemuGuest.start(folder, prepared, kernel.firmware, serial, machine, recording);
+  } catch (error) {
+    removeFolder(folder);
+    throw error;
+  }
+}

@@ -1,0 +1,249 @@
+// Turns what an engine shows into a history. It judges nothing.
+
+import type { Unchecked } from '../../gdt/capture.ts';
+import { listed } from '../../gdt/describe.ts';
+import { likeliestCpu } from '../../gdt/history/attribution.ts';
+import { changesBetween, type Doer, suspectRange } from '../../gdt/history/changes.ts';
+import type { HistoryEvent } from '../../gdt/history/events.ts';
+import { Journal, type NewEvent } from '../../gdt/history/journal.ts';
+import { runsFirmware } from '../../gdt/memory/owner.ts';
+import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { type Fault, movedTo, type Registers } from '../../gdt/moment.ts';
+import { refusedAccess } from '../../gdt/rules/crash-cause.ts';
+import { isProtectionFault } from '../../gdt/vectors.ts';
+import type { Guest } from '../engines/machine.ts';
+import type { Delivery, Mark, Sighting, Step } from '../engines/sightings.ts';
+import { readCpu, readQuads, readTables } from './collect.ts';
+import { Exceptions } from './exceptions.ts';
+import { decoder, detailed } from './fault-details.ts';
+import { LiveTables } from './live-tables.ts';
+import type { Run } from './run.ts';
+
+const BOOT_SECTOR = 0x7c00n;
+/** How many events keep the state of their CPU. */
+const MOST_STATES = 256;
+/** How often the CPU is held at a handler's start, or where the kernel would go on. */
+const STOPS = { protection: 64, other: 8, resumption: 64 } as const;
+
+export class Recorder {
+  readonly exceptions: Exceptions;
+  /** Set once a CPU has run into zeros. */
+  ranOff?: Fault;
+  private readonly journal = new Journal();
+  private readonly tables = new LiveTables();
+  /** Each CPU as it was last seen. */
+  private readonly known: (Registers | undefined)[] = [];
+  private phase: 'waiting' | 'recording' | 'over' = 'waiting';
+  private states = 0;
+  private marked = '';
+  private guest!: Guest;
+
+  /** With `checksAccesses`, the first accesses through a null or small DS or ES are put to the model. */
+  constructor(
+    private readonly run: Run,
+    private readonly checksAccesses: boolean,
+  ) {
+    this.exceptions = new Exceptions(run, this.journal);
+  }
+
+  /** Grows with each new event. */
+  get progress(): number {
+    return this.journal.events.length;
+  }
+
+  /** Before the guest runs. The firmware and gdtlab's own loaders are no part of the history. */
+  attach(guest: Guest): void {
+    this.guest = guest;
+    const { kind, firmware, entries } = this.run.kernel;
+    const hasBootSector = firmware === 'bios' && (kind === 'cd' || kind === 'disk');
+    if (hasBootSector && guest.lookout) guest.lookout.mark([{ address: BOOT_SECTOR, stops: 1 }]);
+    else if (entries.length === 0 || hasBootSector || firmware === 'uefi') this.start();
+  }
+
+  /** At the kernel's first instruction, with the guest paused. */
+  async entered(registers: Registers): Promise<void> {
+    if (this.phase === 'waiting') this.known[0] = registers;
+    this.start();
+    if (this.known[0] === registers) await this.follow(0, registers, new PhysicalMemory(this.guest));
+  }
+
+  readonly listen = (sighting: Sighting): Promise<void> | void => {
+    if (sighting.kind === 'store') return this.tables.stored(sighting);
+    if (sighting.kind === 'delivery') return this.delivered(sighting);
+    if (sighting.cause === 'mark' && this.phase === 'waiting') return this.entered(sighting.registers as Registers);
+    return this.stepped(sighting);
+  };
+
+  /** Notes what has changed unseen. */
+  async glance(all: readonly Registers[], machine: Delivery['machine'] = this.guest): Promise<void> {
+    const memory = new PhysicalMemory(machine);
+    for (const [cpu, registers] of all.entries()) await this.observe(cpu, registers, memory);
+  }
+
+  /** At the stop. From here on only the fates of exceptions are followed. */
+  async stop(): Promise<void> {
+    await this.guest.settle();
+    if (!this.guest.aborted) {
+      await this.exceptions.describe(new PhysicalMemory(this.guest));
+      await this.glance(await this.guest.registers());
+    }
+    this.phase = 'over';
+    this.exceptions.freeze();
+  }
+
+  finish(): { history: HistoryEvent[]; unchecked: Unchecked[] } {
+    this.exceptions.finish(this.guest.showsReturns);
+    const { events, overflowed } = this.journal;
+    const { places } = this.run;
+    const lost = new Set([...overflowed, ...(this.guest.hasSkipped ? ['exception'] : [])]);
+    const why = `there were more ${listed([...lost])} events than are kept`;
+    return {
+      history: events.map((event) => ({
+        ...event,
+        symbol: event.address === undefined ? undefined : places.symbolAt(event.address),
+      })),
+      unchecked: lost.size > 0 ? [{ what: 'part of the history', why }] : [],
+    };
+  }
+
+  private start(): void {
+    if (this.phase !== 'waiting') return;
+    this.phase = 'recording';
+    this.guest.lookout?.start(!this.run.origins.isRom);
+  }
+
+  private get isActive(): boolean {
+    return this.phase === 'recording' && (this.run.kernel.firmware !== 'uefi' || this.run.serial.applicationStarted);
+  }
+
+  private cpuOf(delivery: Delivery): number {
+    const registers = delivery.cpu === undefined && this.known.length > 1 && delivery.fault()?.registers;
+    return registers ? likeliestCpu(registers, this.known) : (delivery.cpu ?? 0);
+  }
+
+  private delivered(delivery: Delivery): Promise<void> | void {
+    if (this.phase === 'waiting' || (this.phase === 'recording' && !this.isActive)) return;
+    const { address, cpl, vector, machine } = delivery;
+    const cpu = (): number => this.cpuOf(delivery);
+    if (machine) return this.replayed(delivery, new PhysicalMemory(machine));
+    if (cpl > 0 && this.isActive) this.journal.add({ kind: 'ring', cpu: cpu(), address, from: cpl, to: 0, vector });
+    this.exceptions.delivered(delivery, cpu);
+  }
+
+  private async replayed(delivery: Delivery, memory: PhysicalMemory): Promise<void> {
+    const registers = delivery.fault()?.registers;
+    if (registers) await this.observe(delivery.cpu ?? 0, registers, memory);
+    await this.delivered({ ...delivery, machine: undefined });
+    await this.exceptions.describe(memory);
+  }
+
+  private stepped(step: Step): Promise<void> | void {
+    const { cause, cpu, site, next, registers, deliveries = [] } = step;
+    const landing = deliveries.find((delivery) => this.known.length < 2 || this.cpuOf(delivery) === cpu);
+    const faulted = landing?.isException && BigInt.asUintN(32, (landing.address ?? site) - site) === 0n;
+    if (cause === 'return' && !faulted) this.exceptions.fates.returned(cpu, site, landing?.address ?? next);
+    if (cause === 'mark') this.exceptions.fates.passed(next, registers?.general.rsp);
+    const rest = (): void => {
+      for (const delivery of deliveries) this.delivered(delivery);
+    };
+    if (!registers || !this.isActive) return rest();
+    return (async () => {
+      const memory = new PhysicalMemory(this.guest);
+      const state = landing?.fault()?.registers ?? movedTo(registers, next);
+      if (!faulted) await this.held(step, state, memory);
+      rest();
+      await this.exceptions.describe(memory);
+      this.setMarks();
+    })();
+  }
+
+  private async held(
+    { cause, cpu, site, next, operand }: Step,
+    registers: Registers,
+    memory: PhysicalMemory,
+  ): Promise<void> {
+    // QEMU does not wrap the sum of a segment's base and an offset.
+    const address = site >> 32n === 1n && registers.mode !== 'long' ? BigInt.asUintN(32, site) : site;
+    await this.observe(cpu, registers, memory, { cause, address, operand });
+    if (cause !== 'access' && cause !== 'zeros') return;
+    const { places, origins, allows } = this.run;
+    const fault: Fault = { end: cause === 'zeros' ? 'no-code' : 'unenforced', cpu, chain: [], registers };
+    if (cause === 'access' && !suspectRange(registers)) return;
+    const described = await detailed(fault, places, memory);
+    if (cause === 'access' && !refusedAccess(described)) return;
+    const state = await readCpu(cpu, registers, memory, origins, places.elf);
+    if (cause === 'access') {
+      this.journal.add({ kind: 'forbidden-access', cpu, address, fault: described, state, allowed: allows(address) });
+      return;
+    }
+    const jump = await (await decoder()).lastInstruction(address, next, registers, new LinearMemory(memory, registers));
+    this.journal.add({ kind: 'no-code', cpu, address: jump, fault: described, state });
+    this.ranOff ??= described;
+  }
+
+  private async observe(cpu: number, registers: Registers, memory: PhysicalMemory, doer?: Doer): Promise<void> {
+    const { origins } = this.run;
+    const before = this.known[cpu];
+    const isParked = cpu > 0 && !before && !doer && (registers.halted || registers.mode === 'real');
+    if (!this.isActive || isParked || runsFirmware(registers, origins)) return;
+    this.known[cpu] = registers;
+    if (registers.cpl === 3) this.exceptions.fates.ranUserCode(cpu);
+    const events = changesBetween(cpu, before, registers, doer);
+    const moved = !before || events.some(({ kind }) => kind !== 'ring' && kind !== 'far-transfer');
+    if (moved || !doer || doer.cause === 'write' || this.tables.isDirty) {
+      this.guest.lookout?.forgetStores();
+      for (const write of await this.tables.writes(memory)) this.journal.add(write);
+    }
+    for (const event of events) {
+      if (event.kind === 'lgdt') await this.run.loaded(event, registers, memory);
+      const isNew = this.journal.find(event) === undefined && this.states++ < MOST_STATES;
+      this.journal.add(isNew ? await this.withState(event, registers, before, memory) : event);
+    }
+    if (moved) await this.follow(cpu, registers, memory);
+    const range = this.checksAccesses && events.length > 0 && suspectRange(registers);
+    if (range) this.guest.lookout?.suspect(...range);
+  }
+
+  private async withState(
+    event: NewEvent,
+    registers: Registers,
+    before: Registers | undefined,
+    memory: PhysicalMemory,
+  ): Promise<NewEvent> {
+    const { cpu } = event;
+    const linear = new LinearMemory(memory, registers);
+    if (event.kind === 'lidt') return { ...event, table: await readQuads(linear, registers.idtr, 0x1000) };
+    const state = await readTables(cpu, registers, linear);
+    if (event.kind === 'ltr' || event.kind === 'lldt')
+      return { ...event, state, table: event.kind === 'ltr' ? state.table : state.ldt };
+    if (event.kind !== 'lgdt') return { ...event, state };
+    // LGDT changes no segment register, so they still show how the old table was used.
+    const [table, gdtr] = [this.tables.gdtOf(cpu), before?.gdtr];
+    const retired =
+      table && gdtr && event.address !== undefined
+        ? { ...state, table, registers: { ...state.registers, gdtr } }
+        : undefined;
+    return { ...event, state, table: state.table?.length ? state.table : undefined, retired };
+  }
+
+  private async follow(cpu: number, registers: Registers, memory: PhysicalMemory): Promise<void> {
+    await this.tables.follow(cpu, registers, memory);
+    this.guest.lookout?.watch(this.tables.ranges);
+    this.setMarks();
+  }
+
+  private setMarks(): void {
+    const handlers = this.tables.handlers.sort(
+      (a, b) => Number(isProtectionFault(b.vector)) - Number(isProtectionFault(a.vector)),
+    );
+    const marks = new Map<bigint, Mark>();
+    for (const { vector, address } of handlers)
+      if (!marks.has(address))
+        marks.set(address, { address, stops: isProtectionFault(vector) ? STOPS.protection : STOPS.other });
+    for (const { address } of this.exceptions.resumptions(new Set(marks.keys())))
+      marks.set(address, { address, stops: STOPS.resumption });
+    const key = [...marks.keys()].join();
+    if (key !== this.marked) this.guest.lookout?.mark([...marks.values()]);
+    this.marked = key;
+  }
+}

@@ -1,0 +1,50 @@
+// What the parts of a check share about one run of a kernel.
+
+import type { TableLoad } from '../../gdt/history/events.ts';
+import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
+import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
+import type { Registers } from '../../gdt/moment.ts';
+import type { Kernel } from '../../inputs/kernel.ts';
+import type { Places } from '../../inputs/places.ts';
+import type { Serial } from '../engines/serial.ts';
+
+const BOOT_SECTOR = { start: 0x7c00n, end: 0x7e00n };
+const MOST_OWN = 64;
+/** GRUB hands over on a table of this limit, which it loads from a copy of its code. */
+const HAND_OVER_LIMIT = 0x20;
+
+export class Run {
+  origins: Origins;
+  private hasSeenLoader = false;
+
+  /** `allows` tells the instructions whose exceptions are meant. */
+  constructor(
+    readonly kernel: Kernel,
+    readonly places: Places,
+    readonly serial: Serial,
+    readonly allows: (address: bigint) => boolean,
+  ) {
+    this.origins = { isRom: kernel.kind === 'rom' };
+  }
+
+  /** A table belongs to whoever loads it, however much it looks like a loader's. */
+  async loaded(
+    { address, register }: Pick<TableLoad, 'address' | 'register'>,
+    registers: Registers,
+    memory: PhysicalMemory,
+  ): Promise<void> {
+    const { kernel, places, origins } = this;
+    const { own = [], atEntry } = origins;
+    if (address === undefined || sameRegister(register, atEntry?.gdtr)) return;
+    if (own.length >= MOST_OWN || own.some((each) => sameRegister(each, register))) return;
+    const isBios = kernel.firmware === 'bios' && (kernel.kind === 'disk' || kernel.kind === 'cd');
+    const isOwn =
+      kernel.entries.length > 0
+        ? atEntry !== undefined && places.linked(address) !== undefined
+        : isBios &&
+          ((address >= BOOT_SECTOR.start && address < BOOT_SECTOR.end) ||
+            (register.limit === HAND_OVER_LIMIT && !this.hasSeenLoader));
+    if (isOwn) this.origins = { ...origins, own: [...own, register] };
+    else this.hasSeenLoader ||= (await ownerOf(registers, new LinearMemory(memory, registers), origins)) === 'loader';
+  }
+}

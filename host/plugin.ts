@@ -1,0 +1,42 @@
+// Compiling the QEMU plugin in plugin/.
+
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { scratchFolder } from './lifetime.ts';
+import { packageRoot } from './package-root.ts';
+import { required } from './programs.ts';
+import { runTool } from './tools.ts';
+
+const sourceOf = (name: string): string => join(packageRoot(), 'plugin', name);
+
+/** Where the build keeps it. The name fits one source and one kind of computer. */
+export function builtPlugin(): string {
+  const hash = createHash('sha256');
+  for (const name of ['lookout.c', 'qemu-api.h']) hash.update(readFileSync(sourceOf(name)));
+  return join(
+    packageRoot(),
+    'dist',
+    `lookout-${process.platform}-${process.arch}-${hash.digest('hex').slice(0, 12)}.so`,
+  );
+}
+
+export async function compilePlugin(output: string): Promise<string> {
+  const linking = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup'] : [];
+  const args = ['-O2', '-shared', '-fPIC', ...linking, '-o', output, sourceOf('lookout.c')];
+  await runTool(required('cc'), args, { cwd: dirname(output) });
+  return output;
+}
+
+let compiled: Promise<string> | undefined;
+
+/** The plugin that came with the package, or else one that is compiled once for this process. */
+export async function pluginLibrary(): Promise<string> {
+  const built = builtPlugin();
+  if (existsSync(built)) return built;
+  const earlier = compiled;
+  const path = await earlier?.catch(() => undefined);
+  if (path && existsSync(path)) return path;
+  if (compiled === earlier || !compiled) compiled = compilePlugin(join(scratchFolder(), 'lookout.so'));
+  return compiled;
+}

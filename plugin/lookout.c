@@ -1,0 +1,248 @@
+/* A plugin for QEMU's software CPU that tells gdtlab when to look. It judges nothing and changes nothing in the guest.
+ *
+ * It writes notes into QEMU's log, where they stand in order with the exceptions. After most notes the CPU waits
+ * until gdtlab has read its state through the monitor and has sent one byte. A breakpoint would do the same, but each
+ * one that is hit makes QEMU translate the whole guest again. harness/engines/qemu/lookout.ts is the other side. */
+
+#include <fcntl.h>
+#include <pthread.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "qemu-api.h"
+
+enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, PAGE = 4096, TALLIES = 1 << 16, RAN_BITS = 1 << 25 };
+/* How often one instruction is looked at before only its 2^n-th runs are. */
+enum { EVERY_LOAD = 64, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, MOST_CALLS = 256, MOST_ACCESSES = 256 };
+/* So many like returns in a row are noted, and so many instructions of zeros are no code. */
+enum { LIKE_RETURNS = 64, ZERO_RUN = 16 };
+
+/* A file that both sides have open. gdtlab writes all but the last two fields. */
+static volatile struct {
+    uint64_t recording, skips_firmware, suspect_from, suspect_to, generation, range_count, mark_count;
+    struct { uint64_t linear, physical, length, gates; } ranges[MOST_RANGES];
+    struct { uint64_t address, stops; } marks[MOST_MARKS];
+    uint8_t range_offsets[PAGE], mark_offsets[PAGE]; /* whether any has these low 12 bits */
+    uint64_t fresh;                                  /* blocks that held an instruction never seen before */
+    uint8_t ran[RAN_BITS / 8];
+} *shared;
+
+enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN };
+static const char *const names[] = {
+    "", "lgdt", "lidt", "ltr", "lldt", "control", "far", "return", "call", "access", "zeros", "write", "store", "mark",
+    "begun",
+};
+
+static struct cpu {
+    _Alignas(64) enum kind begun; /* an instruction whose effect shows at the next one */
+    int due, announced, wrote, zeros, like_returns;
+    uint64_t site, operand, returned_to, block, zeros_end, before_zeros;
+} cpus[MOST_CPUS];
+
+static struct { uint64_t key, count; } tallies[TALLIES];
+static uint64_t last_writers[8192], last_fresh;
+static struct cpu *gate_writer;
+static int answers;
+static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+
+static void note(unsigned index, enum kind kind, int waits, uint64_t site, uint64_t next, uint64_t detail)
+{
+    char text[96], answer;
+    snprintf(text, sizeof text, "\1%s %d %x %llx %llx %llx\2", names[kind], waits, index, (unsigned long long)site,
+             (unsigned long long)next, (unsigned long long)detail);
+    if (waits) pthread_mutex_lock(&turn);
+    qemu_plugin_outs(text);
+    if (!waits) return;
+    if (read(answers, &answer, 1) != 1) shared->recording = 0;
+    pthread_mutex_unlock(&turn);
+}
+
+/* Counts one more of something. A count that is pushed out of its slot starts again, which costs only time. */
+static uint64_t tally(unsigned index, unsigned kind, uint64_t address)
+{
+    uint64_t key = (address * 8191 + kind * MOST_CPUS + index + 1) * 0x9e3779b97f4a7c15;
+    unsigned slot = key >> 48;
+    if (tallies[slot].key != key) tallies[slot].key = key, tallies[slot].count = 0;
+    return ++tallies[slot].count;
+}
+
+static int is_due(uint64_t count, uint64_t every)
+{
+    return count <= every || !(count & (count - 1));
+}
+
+static int is_skipped(uint64_t address)
+{
+    return !shared->recording || (shared->skips_firmware && address >= 0xc0000 && address < 0x100000);
+}
+
+/* The instruction that was begun has run, or has faulted, and the CPU is about to run the one at `next`. */
+static void finish(unsigned index, uint64_t next)
+{
+    struct cpu *cpu = &cpus[index];
+    enum kind kind = cpu->begun;
+    int waits = cpu->due;
+    /* The IRET that ends every interrupt may also start the first process. */
+    if (kind > LLDT && kind != CALL && next == last_fresh) waits |= tally(index, NONE, cpu->site) <= NEW_TARGETS;
+    if (kind == RETURN) cpu->like_returns = next == cpu->returned_to ? cpu->like_returns + 1 : 0, cpu->returned_to = next;
+    cpu->begun = NONE;
+    if (waits || cpu->announced || (kind == RETURN && cpu->like_returns < LIKE_RETURNS)) note(index, kind, waits, cpu->site, next, cpu->operand);
+}
+
+static void on_block(unsigned index, void *data)
+{
+    struct cpu *cpu = &cpus[index];
+    uint64_t address = (uintptr_t)data;
+    if (cpu->begun) finish(index, address);
+    if (cpu->wrote) cpu->wrote = 0, note(index, WRITE, 1, 0, address, 0);
+    if (shared->mark_offsets[address % PAGE]) {
+        for (uint64_t each = 0; each < shared->mark_count; each++) {
+            if ((uint32_t)shared->marks[each].address != (uint32_t)address) continue;
+            cpu->like_returns = 0;
+            note(index, MARK, is_due(tally(index, MARK, address), shared->marks[each].stops), cpu->block, address, 0);
+            break;
+        }
+    }
+    if (address != cpu->zeros_end) cpu->before_zeros = cpu->block;
+    cpu->block = address;
+}
+
+static void on_next(unsigned index, void *data)
+{
+    if (cpus[index].begun) finish(index, (uintptr_t)data);
+}
+
+/* An exception or an interrupt that the log shows between the two notes came before the next instruction. */
+static void begin(unsigned index, enum kind kind, void *data)
+{
+    struct cpu *cpu = &cpus[index];
+    if (is_skipped((uintptr_t)data)) return;
+    cpu->begun = kind;
+    cpu->site = (uintptr_t)data;
+    cpu->operand = -1;
+    uint64_t count = tally(index, kind, cpu->site);
+    cpu->due = kind == CALL ? count == 1 && tally(index, CALL, 0) <= MOST_CALLS
+                            : is_due(count, kind <= LLDT ? EVERY_LOAD : EVERY_TRANSFER);
+    cpu->announced = cpu->due || (kind == RETURN && cpu->like_returns < LIKE_RETURNS);
+    if (cpu->announced) note(index, BEGUN, 0, cpu->site, 0, 0);
+}
+
+#define BEGINS(kind) static void on_##kind(unsigned index, void *data) { begin(index, kind, data); }
+BEGINS(LGDT) BEGINS(LIDT) BEGINS(LTR) BEGINS(LLDT) BEGINS(CONTROL) BEGINS(FAR) BEGINS(RETURN) BEGINS(CALL)
+static const run_callback beginnings[] = {0, on_LGDT, on_LIDT, on_LTR, on_LLDT, on_CONTROL, on_FAR, on_RETURN, on_CALL};
+
+static void on_operand(unsigned index, uint32_t info, uint64_t linear, void *data)
+{
+    if (cpus[index].begun && cpus[index].operand == (uint64_t)-1) cpus[index].operand = linear;
+}
+
+static void on_access(unsigned index, uint32_t info, uint64_t linear, void *data)
+{
+    uint64_t site = (uintptr_t)data;
+    if (site >= shared->suspect_to || site < shared->suspect_from || is_skipped(site)) return;
+    if (tally(index, ACCESS, site) == 1 && tally(index, ACCESS, -1) <= MOST_ACCESSES) note(index, ACCESS, 1, site, site, linear);
+}
+
+static void on_zeros(unsigned index, void *data)
+{
+    struct cpu *cpu = &cpus[index];
+    uint64_t address = (uintptr_t)data;
+    cpu->zeros = address == cpu->zeros_end ? cpu->zeros + 1 : 1;
+    cpu->zeros_end = address + 2;
+    if (cpu->zeros == ZERO_RUN && shared->recording)
+        note(index, ZEROS, 1, cpu->before_zeros, cpu->zeros_end - 2 * ZERO_RUN, cpu->block);
+}
+
+/* A table is known by its physical address, so that a write through another mapping shows too. */
+static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
+{
+    if (shared->suspect_to) on_access(index, info, linear, data);
+    if (!shared->range_offsets[linear % PAGE]) return;
+    void *place = qemu_plugin_get_hwaddr(info, linear);
+    uint64_t physical = place && !qemu_plugin_hwaddr_is_io(place) ? qemu_plugin_hwaddr_phys_addr(place) : linear;
+    uint64_t site = (uintptr_t)data, size = 1 << qemu_plugin_mem_size_shift(info);
+    for (uint64_t each = 0; each < shared->range_count; each++) {
+        uint64_t reach = shared->ranges[each].length + size - 1, last = physical + size - 1 - shared->ranges[each].physical;
+        if (last >= reach) last = linear + size - 1 - shared->ranges[each].linear;
+        if (last >= reach) continue;
+        uint64_t start = shared->ranges[each].physical + last - (size - 1), *writer = &last_writers[start / 8 % 8192];
+        if (shared->ranges[each].gates) {
+            gate_writer = &cpus[index];
+            continue;
+        }
+        uint64_t stamp = site ^ shared->generation << 40;
+        if (*writer != stamp) *writer = stamp, note(index, STORE, 0, site, start, size);
+        cpus[index].wrote |= is_due(tally(index, WRITE, site), EVERY_WRITE);
+    }
+}
+
+static int is_prefix(uint8_t byte)
+{
+    return (byte & 0xe7) == 0x26 || (byte & 0xfc) == 0x64 || (byte & 0xf0) == 0x40 || byte == 0xf2 || byte == 0xf3;
+}
+
+/* By the opcode maps of Intel SDM volume 2. The instruction's size tells a REX prefix from INC or DEC. */
+static enum kind kind_of(const uint8_t *bytes, size_t size)
+{
+    if (size == 2 && !bytes[0] && !bytes[1]) return ZEROS;
+    while (size > 1 && is_prefix(*bytes)) bytes++, size--;
+    int opcode = bytes[0], second = size > 1 ? bytes[1] : 0, third = size > 2 ? bytes[2] : 0, field = third >> 3 & 7;
+    if (opcode == 0xcf) return RETURN;
+    if (opcode == 0xea || opcode == 0x9a || opcode == 0xca || opcode == 0xcb) return FAR;
+    if (opcode == 0xff) return (second >> 3 & 7) == 3 || (second >> 3 & 7) == 5 ? FAR : NONE;
+    if ((opcode & 0xfc) == 0xa4 || (opcode & 0xfa) == 0xaa || (opcode & 0xfe) == 0x6c) return ACCESS;
+    if (opcode != 0x0f) return NONE;
+    if (second == 0x00) return field == 2 ? LLDT : field == 3 ? LTR : NONE;
+    if (second == 0x01) return field == 6 ? CONTROL : third >= 0xc0 ? NONE : field == 2 ? LGDT : field == 3 ? LIDT : NONE;
+    if (second == 0x22) return field == 0 ? CONTROL : NONE;
+    return second == 0x07 || second == 0x35 ? RETURN : second == 0x05 || second == 0x34 ? CALL : NONE;
+}
+
+static int runs_first_time(uint64_t address)
+{
+    uint32_t bit = (address ^ (uint32_t)(address >> 24) * 0x9e3779b1u >> 7) % RAN_BITS;
+    if (shared->ran[bit / 8] >> bit % 8 & 1) return 0;
+    shared->ran[bit / 8] |= 1 << bit % 8;
+    return 1;
+}
+
+static void on_translation(uint64_t id, void *block)
+{
+    enum kind before = NONE;
+    int fresh = 0;
+    /* Gates are written by the hundred. They are read again when new code comes, as a handler's first run is. */
+    struct cpu *writer = __atomic_exchange_n(&gate_writer, 0, __ATOMIC_RELAXED);
+    if (writer) writer->wrote = 1;
+    qemu_plugin_register_vcpu_tb_exec_cb(block, on_block, NO_REGISTERS, (void *)(uintptr_t)qemu_plugin_tb_vaddr(block));
+    for (size_t each = 0, count = qemu_plugin_tb_n_insns(block); each < count; each++) {
+        void *instruction = qemu_plugin_tb_get_insn(block, each);
+        uint64_t address = qemu_plugin_insn_vaddr(instruction);
+        void *data = (void *)(uintptr_t)address;
+        uint8_t buffer[16];
+        enum kind kind = kind_of(instruction_bytes(instruction, buffer), qemu_plugin_insn_size(instruction));
+        if (runs_first_time(address)) fresh = 1, last_fresh = each ? last_fresh : address;
+        if (before && before <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_next, NO_REGISTERS, data);
+        if (kind && kind <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, beginnings[kind], NO_REGISTERS, data);
+        if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, LOADS, data);
+        if (kind == ZEROS) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_zeros, NO_REGISTERS, data);
+        if (kind == ACCESS) qemu_plugin_register_vcpu_mem_cb(instruction, on_access, NO_REGISTERS, LOADS, data);
+        qemu_plugin_register_vcpu_mem_cb(instruction, on_store, NO_REGISTERS, STORES, data);
+        before = kind;
+    }
+    shared->fresh += fresh;
+}
+
+/* The arguments are shared=PATH and answers=DESCRIPTOR, in that order. */
+int qemu_plugin_install(uint64_t id, const void *info, int count, char **arguments)
+{
+    if (count != 2) return -1;
+    shared = mmap(0, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, open(arguments[0] + 7, O_RDWR), 0);
+    if (shared == MAP_FAILED) return -1;
+    answers = atoi(arguments[1] + 8);
+    fcntl(answers, F_SETFL, 0);
+    qemu_plugin_register_vcpu_tb_trans_cb(id, on_translation);
+    return 0;
+}
