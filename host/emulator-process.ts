@@ -55,6 +55,10 @@ export class EmulatorProcess {
     });
   }
 
+  get pid(): number {
+    return this.child.pid ?? 0;
+  }
+
   /** The socket behind one of its file descriptors. */
   channel(descriptor: number): Duplex {
     return (this.child.stdio as unknown as Duplex[])[descriptor] as Duplex;

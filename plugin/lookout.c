@@ -20,6 +20,10 @@ enum { EVERY_LOAD = 64, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, M
 /* So many like returns in a row are noted, and so many instructions of zeros are no code. */
 enum { LIKE_RETURNS = 64, ZERO_RUN = 16 };
 
+
+/* Keeps the work for every block and every store down to a test. */
+#define RARE __attribute__((noinline))
+
 /* A file that both sides have open. gdtlab writes all but the last two fields. */
 static volatile struct {
     uint64_t recording, skips_firmware, suspect_from, suspect_to, generation, range_count, mark_count;
@@ -40,6 +44,8 @@ static struct cpu {
     _Alignas(64) enum kind begun; /* an instruction whose effect shows at the next one */
     int due, announced, wrote, zeros, like_returns;
     uint64_t site, operand, returned_to, block, zeros_end, before_zeros;
+    uint64_t serialiser; /* an IRET that goes to the next instruction, and so ends no handler */
+    uint64_t plain_page; /* the last page that was found to hold no range */
 } cpus[MOST_CPUS];
 
 static struct { uint64_t key, count; } tallies[TALLIES];
@@ -79,6 +85,11 @@ static int is_skipped(uint64_t address)
     return !shared->recording || (shared->skips_firmware && address >= 0xc0000 && address < 0x100000);
 }
 
+static int is_news(const struct cpu *cpu)
+{
+    return cpu->like_returns < LIKE_RETURNS && cpu->site != cpu->serialiser;
+}
+
 /* The instruction that was begun has run, or has faulted, and the CPU is about to run the one at `next`. */
 static void finish(unsigned index, uint64_t next)
 {
@@ -86,16 +97,17 @@ static void finish(unsigned index, uint64_t next)
     enum kind kind = cpu->begun;
     int waits = cpu->due;
     /* The IRET that ends every interrupt may also start the first process. */
-    if (kind > LLDT && kind != CALL && next == last_fresh) waits |= tally(index, NONE, cpu->site) <= NEW_TARGETS;
+    if (kind > LLDT && kind != CALL && next == last_fresh && next - cpu->site > 3) waits |= tally(index, NONE, cpu->site) <= NEW_TARGETS;
     if (kind == RETURN) cpu->like_returns = next == cpu->returned_to ? cpu->like_returns + 1 : 0, cpu->returned_to = next;
+    if (kind == RETURN && next - cpu->site <= 3) cpu->serialiser = cpu->site;
+    else if (cpu->site == cpu->serialiser) cpu->serialiser = 0;
     cpu->begun = NONE;
-    if (waits || cpu->announced || (kind == RETURN && cpu->like_returns < LIKE_RETURNS)) note(index, kind, waits, cpu->site, next, cpu->operand);
+    if (waits || cpu->announced || (kind == RETURN && is_news(cpu))) note(index, kind, waits, cpu->site, next, cpu->operand);
 }
 
-static void on_block(unsigned index, void *data)
+RARE static void before_block(unsigned index, uint64_t address)
 {
     struct cpu *cpu = &cpus[index];
-    uint64_t address = (uintptr_t)data;
     if (cpu->begun) finish(index, address);
     if (cpu->wrote) cpu->wrote = 0, note(index, WRITE, 1, 0, address, 0);
     if (shared->mark_offsets[address % PAGE]) {
@@ -107,6 +119,16 @@ static void on_block(unsigned index, void *data)
         }
     }
     if (address != cpu->zeros_end) cpu->before_zeros = cpu->block;
+    cpu->block = address;
+}
+
+static void on_block(unsigned index, void *data)
+{
+    struct cpu *cpu = &cpus[index];
+    uint64_t address = (uintptr_t)data;
+    if (cpu->begun | cpu->wrote | shared->mark_offsets[address % PAGE] | (address == cpu->zeros_end))
+        return before_block(index, address);
+    cpu->before_zeros = cpu->block;
     cpu->block = address;
 }
 
@@ -126,7 +148,7 @@ static void begin(unsigned index, enum kind kind, void *data)
     uint64_t count = tally(index, kind, cpu->site);
     cpu->due = kind == CALL ? count == 1 && tally(index, CALL, 0) <= MOST_CALLS
                             : is_due(count, kind <= LLDT ? EVERY_LOAD : EVERY_TRANSFER);
-    cpu->announced = cpu->due || (kind == RETURN && cpu->like_returns < LIKE_RETURNS);
+    cpu->announced = cpu->due || (kind == RETURN && is_news(cpu));
     if (cpu->announced) note(index, BEGUN, 0, cpu->site, 0, 0);
 }
 
@@ -156,15 +178,23 @@ static void on_zeros(unsigned index, void *data)
         note(index, ZEROS, 1, cpu->before_zeros, cpu->zeros_end - 2 * ZERO_RUN, cpu->block);
 }
 
+static uint64_t page_of(uint64_t linear)
+{
+    return linear / PAGE ^ shared->generation << 52;
+}
+
 /* A table is known by its physical address, so that a write through another mapping shows too. */
-static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
+RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, void *data)
 {
     if (shared->suspect_to) on_access(index, info, linear, data);
     if (!shared->range_offsets[linear % PAGE]) return;
     void *place = qemu_plugin_get_hwaddr(info, linear);
     uint64_t physical = place && !qemu_plugin_hwaddr_is_io(place) ? qemu_plugin_hwaddr_phys_addr(place) : linear;
     uint64_t site = (uintptr_t)data, size = 1 << qemu_plugin_mem_size_shift(info);
+    cpus[index].plain_page = page_of(linear);
     for (uint64_t each = 0; each < shared->range_count; each++) {
+        if ((physical ^ shared->ranges[each].physical) < PAGE || (linear ^ shared->ranges[each].linear) < PAGE)
+            cpus[index].plain_page = 0;
         uint64_t reach = shared->ranges[each].length + size - 1, last = physical + size - 1 - shared->ranges[each].physical;
         if (last >= reach) last = linear + size - 1 - shared->ranges[each].linear;
         if (last >= reach) continue;
@@ -177,6 +207,12 @@ static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
         if (*writer != stamp) *writer = stamp, note(index, STORE, 0, site, start, size);
         cpus[index].wrote |= is_due(tally(index, WRITE, site), EVERY_WRITE);
     }
+}
+
+static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
+{
+    if (shared->suspect_to || (shared->range_offsets[linear % PAGE] && page_of(linear) != cpus[index].plain_page))
+        after_store(index, info, linear, data);
 }
 
 static int is_prefix(uint8_t byte)

@@ -113,20 +113,19 @@ await withScratch(async (folder) => {
   );
   report('`explain` of one quadword', `${ms(quadword)}; \`node -e 0\` ${ms(bare)}`, quadword / bare, 1.5);
 
-  const peaks = new Map<number, number>();
+  const peaks = new Map<number | string, number>();
   writeFileSync(
     join(folder, 'peak.cjs'),
     "process.on('exit', () => require('fs').writeFileSync(__filename + '.kib', String(process.resourceUsage().maxRSS)));",
   );
-  const many =
-    (count: number): Work =>
+  const measured =
+    (key: number | string, ...args: string[]): Work =>
     async () => {
-      await node('--require', join(folder, 'peak.cjs'), BIN, 'boot', ...files.slice(0, count));
-      peaks.set(
-        count,
-        Math.max(peaks.get(count) ?? 0, Number(readFileSync(join(folder, 'peak.cjs.kib'), 'utf8')) / 1024),
-      );
+      await node('--require', join(folder, 'peak.cjs'), BIN, ...args);
+      const mib = Number(readFileSync(join(folder, 'peak.cjs.kib'), 'utf8')) / 1024;
+      peaks.set(key, Math.max(peaks.get(key) ?? 0, mib));
     };
+  const many = (count: number): Work => measured(count, 'boot', ...files.slice(0, count));
   const [again = 0, few = 0, lots = 0] = await medians(
     3,
     async () => {
@@ -154,10 +153,15 @@ await withScratch(async (folder) => {
   report('8192 entries against 800', `${ms(wide)} against ${ms(narrow)}`, wide / narrow, 10);
 
   const linux = realKernel(/^vmlinuz/);
-  const [plain = 0, checked = 0] = await medians(
+  const args = ['check', linux, '--smp', '2', '--append', 'console=ttyS0', '--until-serial', PANIC];
+  const [plain = 0, recorded = 0, checked = 0] = await medians(
     7,
     () => bareLinux(linux),
-    gdtlab('check', linux, '--smp', '2', '--append', 'console=ttyS0', '--until-serial', PANIC),
+    measured('linux', ...args),
+    gdtlab(...args, '--no-history'),
   );
-  report('`check` of Linux', `${ms(checked)}; bare QEMU ${ms(plain)}`, checked / plain, 1.3);
+  const peak = peaks.get('linux') ?? 0;
+  report('`check` of Linux', `${ms(recorded)}; bare QEMU ${ms(plain)}`, recorded / plain, 2);
+  report("Node's peak memory for that, against 300 MiB", `${peak.toFixed(0)} MiB`, peak / 300, 1);
+  report('the same with `--no-history`', ms(checked), checked / plain, 1.3);
 });

@@ -123,7 +123,7 @@ async function operationOf(
   const target =
     instruction.op0Kind === OpKind.Register ? (nameOf(instruction.op0Register) as DataRegister) : undefined;
   if (source && operand.length === 0) return undefined;
-  if (target && dataRegisters.includes(target))
+  if (target && dataRegisters.includes(target) && mnemonic !== 'push')
     return { op: 'load', register: target, selector: mnemonic === 'pop' ? Number(readNumber(operand, 0, 2)) : word(1) };
   if (/^l[defgs]s$/.test(mnemonic))
     return { op: 'load', register: mnemonic.slice(1) as DataRegister, selector: pointer.selector };

@@ -25,7 +25,7 @@ interface KnownTable {
   /** From entry 1, with the accessed bits clear. */
   readonly quads: readonly bigint[];
   readonly below: bigint;
-  /** The bytes that follow the table, for a layout that kernels have too. */
+  /** Bytes that come soon after the table, for a layout that kernels have too. */
   readonly after?: (base: bigint) => Uint8Array;
 }
 
@@ -83,11 +83,11 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
     ({ limits, below, owner }) =>
       limits.includes(gdtr.limit) && gdtr.base < below && (!origins.atEntry || owner === 'firmware'),
   );
-  const bytes = candidates.length > 0 ? await memory.read(gdtr.base, 0x40) : new Uint8Array();
+  const bytes = candidates.length > 0 ? await memory.read(gdtr.base, 0x80) : new Uint8Array();
   const quads = toQuads(bytes);
   return candidates.find(
     (known) =>
       known.quads.every((quad, index) => quad === ((quads[index + 1] ?? -1n) & ~ACCESSED_BIT)) &&
-      (known.after?.(gdtr.base) ?? []).every((byte, at) => bytes[gdtr.limit + 1 + at] === byte),
+      (!known.after || Buffer.from(bytes).includes(Buffer.from(known.after(gdtr.base)), gdtr.limit)),
   )?.owner;
 }

@@ -20,6 +20,7 @@ import {
   selectorRegisters,
 } from '../selector.ts';
 import { looksMeant } from '../slips.ts';
+import { faultOf } from './crash-cause.ts';
 import { gatesOf } from './idt.ts';
 import { suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule, type Severity } from './rule.ts';
@@ -47,6 +48,9 @@ function relevant(differences: readonly Difference[], register: SelectorRegister
 
 function staleness(view: View, registers: Registers, register: SelectorRegister): Stale | undefined {
   if (!holdsDescriptor(registers, register) || loadedByFastCall(view, register)) return undefined;
+  // The instruction that faulted was loading this very selector, so the mistake is in the entry.
+  const { op, selector: loading } = { selector: -1, ...faultOf(view)?.instruction?.operation };
+  if (op !== 'iret' && loading === registers.segments[register].selector && register !== 'tr') return undefined;
   const cache = registers.segments[register];
   const { selector } = cache;
   const descriptor = lookUp(view.cpu, selector);

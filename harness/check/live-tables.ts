@@ -86,8 +86,9 @@ export class LiveTables {
     const stores = new Map(this.stores);
     this.stores.clear();
     const events: NewEvent[] = [];
-    for (const table of this.all) {
-      const [old, quads] = [table.quads, await read(table.ranges, memory)];
+    const reading = this.all.map(async (table) => ({ table, quads: await read(table.ranges, memory) }));
+    for (const { table, quads } of await Promise.all(reading)) {
+      const old = table.quads;
       table.quads = quads;
       for (const [index, after] of table.kind === 'idt' ? [] : quads.entries()) {
         const before = old[index] ?? 0n;

@@ -36,6 +36,7 @@ export class Recorder {
   private phase: 'waiting' | 'recording' | 'over' = 'waiting';
   private states = 0;
   private marked = '';
+  private suspectRing?: number;
   private guest!: Guest;
 
   /** With `checksAccesses`, the first accesses through a null or small DS or ES are put to the model. */
@@ -200,8 +201,15 @@ export class Recorder {
       this.journal.add(isNew ? await this.withState(event, registers, before, memory) : event);
     }
     if (moved) await this.follow(cpu, registers, memory);
-    const range = this.checksAccesses && events.length > 0 && suspectRange(registers);
-    if (range) this.guest.lookout?.suspect(...range);
+    if (this.checksAccesses) this.suspect(registers, events.length > 0);
+  }
+
+  /** Ring 0 is suspect until it has loaded its segments. An outer ring stays so, as not every return to it is seen. */
+  private suspect(registers: Registers, hasChanged: boolean): void {
+    const range = suspectRange(registers);
+    if (range ? !hasChanged : registers.cpl > 0 || this.suspectRing !== 0) return;
+    this.suspectRing = range && registers.cpl;
+    this.guest.lookout?.suspect(...(range ?? [0n, 0n]));
   }
 
   private async withState(

@@ -13,6 +13,7 @@ import type { Kernel, Landmark } from '../../inputs/kernel.ts';
 import type { Guest, GuestEvent } from '../engines/machine.ts';
 import type { Serial } from '../engines/serial.ts';
 import { type Ending, Endings } from './ending.ts';
+import { decoder } from './fault-details.ts';
 import type { Recorder } from './recorder.ts';
 import type { Run } from './run.ts';
 
@@ -35,6 +36,9 @@ export interface Watched {
 
 const POLL_MS = 50;
 const RETRIES = 40;
+const DECODER_AFTER = 0.4;
+/** A kernel that resets the machine so late has shown its last words, and is in no boot loop. */
+const LAST_WORDS_SECONDS = 4;
 
 export class Watcher {
   readonly endings: Endings;
@@ -43,6 +47,7 @@ export class Watcher {
   /** Whether the guest has reset the machine or turned it off, so that it cannot run on. */
   hasEnded = false;
   private started = false;
+  private startedAt = Number.POSITIVE_INFINITY;
   private loops = 0;
   private readonly kernel: Kernel;
   private readonly serial: Serial;
@@ -61,6 +66,10 @@ export class Watcher {
     return this.run.origins;
   }
 
+  private async clock(): Promise<number> {
+    return (await this.guest.seconds()) ?? performance.now() / 1000;
+  }
+
   /** Leaves the guest paused. */
   async watch(onProgress?: (seconds: number, serial: string) => void): Promise<Watched> {
     const { guest, stops } = this;
@@ -74,6 +83,8 @@ export class Watcher {
         if (seconds >= timeout || performance.now() >= (stops.leader?.endsAtMs ?? Number.POSITIVE_INFINITY))
           return await this.look('timeout', `at the time-out of ${timeout} s`);
         onProgress?.(seconds, this.serial.text);
+        // A long run will need it, and no CPU waits for it now.
+        if (this.recorder && seconds >= DECODER_AFTER) await decoder();
         const event = await guest.advance(Math.min(POLL_MS, (Math.min(after, timeout) - seconds) * 1000));
         if (guest.runaway) {
           const last = (await guest.pause()) ?? event;
@@ -105,9 +116,10 @@ export class Watcher {
       default:
         this.hasEnded = true;
         await this.sample();
-        return event === 'reset'
-          ? this.ended('reset', 'when the guest reset the machine')
-          : this.ended('halt', 'when the guest turned the machine off');
+        if (event !== 'reset') return this.ended('halt', 'when the guest turned the machine off');
+        return (await this.clock()) - this.startedAt >= LAST_WORDS_SECONDS && !awaitsStop(this.stops)
+          ? this.ended('idle', 'when the guest reset the machine, after some seconds')
+          : this.ended('reset', 'when the guest reset the machine');
     }
   }
 
@@ -126,6 +138,7 @@ export class Watcher {
         this.run.origins = { ...this.origins, atEntry: registers };
         await this.recorder?.entered(registers);
         this.started = true;
+        this.startedAt = await this.clock();
         for (const { address } of kernel.entries)
           if (address !== until?.address) await guest.setBreakpoint(address, false);
       }
@@ -167,6 +180,7 @@ export class Watcher {
   private async poll(): Promise<Watched | undefined> {
     const { guest, recorder } = this;
     const { all, first, owner } = await this.sample();
+    if (this.started && this.startedAt === Number.POSITIVE_INFINITY) this.startedAt = await this.clock();
     if (!guest.lookout) await recorder?.glance(all);
     const progress = (guest.lookout?.fresh ?? 0) + (recorder?.progress ?? 0);
     const rest = this.detector.next(

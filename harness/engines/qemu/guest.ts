@@ -18,6 +18,7 @@ import { QemuLookout } from './lookout.ts';
 import { QemuMachine } from './monitor.ts';
 import { type Qemu, startQemu } from './process.ts';
 import { QmpRefusal } from './qmp.ts';
+import { Ram } from './ram.ts';
 import { Relay } from './relay.ts';
 import { Runaway } from './runaway.ts';
 
@@ -30,6 +31,7 @@ const CHANNELS = { serial: 4, gdb: 5, answers: 6 } as const;
 
 export class QemuGuest extends QemuMachine implements Guest {
   private readonly gdb: Gdb;
+  private readonly ram: Ram;
   private readonly breakpoints = new Set<bigint>();
   private readonly log = new Tail(1 << 16, 'check_exception');
   private readonly nesting = new Runaway();
@@ -66,6 +68,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   ) {
     super(qemu.qmp, folder);
     const { process } = qemu;
+    this.ram = new Ram(process.pid, (command) => this.monitor(command));
     this.gdb = new Gdb(process.channel(CHANNELS.gdb), process.changes);
     const relay =
       recording.listener &&
@@ -93,6 +96,10 @@ export class QemuGuest extends QemuMachine implements Guest {
 
   get showsReturns(): boolean {
     return this.lookout !== undefined;
+  }
+
+  override async readPhysical(address: bigint, length: number): Promise<Uint8Array> {
+    return (await this.ram.read(address, length)) ?? super.readPhysical(address, length);
   }
 
   async settle(): Promise<void> {

@@ -62,6 +62,7 @@ export class QemuLookout implements Lookout {
     );
     this.write('rangeCount', [BigInt(ranges.length)]);
     this.write('rangeOffsets', offsets);
+    this.forgetStores();
   }
 
   forgetStores(): void {

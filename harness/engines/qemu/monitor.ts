@@ -1,6 +1,6 @@
 // Registers and memory, through QEMU's monitor.
 
-import { readFileSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { EnvironmentError, InputError } from '../../../gdt/errors.ts';
 import { parseAllRegisters } from '../../../gdt/formats/registers.ts';
@@ -14,7 +14,7 @@ import { type Qmp, QmpRefusal } from './qmp.ts';
 const SMALL = 512;
 
 export abstract class QemuMachine implements Machine {
-  private reads: Promise<unknown> = Promise.resolve();
+  private reads = 0;
 
   /** Without a `folder` that QEMU can write to, memory comes as text. */
   constructor(
@@ -63,13 +63,12 @@ export abstract class QemuMachine implements Machine {
   private async read(physical: 'p' | '', address: bigint, length: number): Promise<Uint8Array> {
     fitting('address', address, 64);
     if (this.folder && (length > SMALL || length % 8 !== 0)) {
-      const filename = join(this.folder, 'memory');
-      // There is one file, so one read at a time.
-      const saved = this.reads.then(async () => {
-        await this.qmp.execute(`${physical}memsave`, { val: address, size: length, filename });
-        return readFileSync(filename);
-      });
-      this.reads = saved.catch(() => {});
+      // A file of its own, as to write over one makes some file systems wait for the disk.
+      const filename = join(this.folder, `m${this.reads++}`);
+      const saved = this.qmp
+        .execute(`${physical}memsave`, { val: address, size: length, filename })
+        .then(() => readFileSync(filename))
+        .finally(() => rmSync(filename, { force: true }));
       return saved.catch((error: unknown) => {
         if (error instanceof QmpRefusal && /Invalid addr/i.test(error.message)) return new Uint8Array();
         throw error instanceof QmpRefusal ? new EnvironmentError(error.message) : error;

@@ -111,7 +111,10 @@ test('a crash names the first exception, its address and its symbol', async () =
 
 describe.concurrent('on Bochs', () => {
   test('a read past a 16-byte limit, which QEMU lets through, names its segment', async () => {
-    expect(serious(await planted(32, 'past-limit'))).toEqual([]);
+    const alone = await planted(32, 'past-limit', { engine: 'qemu' });
+    expect(serious(alone)).toEqual([]);
+    expect(alone.unchecked.map(({ what }) => what)).toContain('segment limits and rights');
+    expect(serious(await planted(32, 'past-limit'))).toEqual(['error segment-limit']);
     const result = planted(32, 'past-limit', { engine: 'bochs' });
     await expectCause(result, 'error segment-limit', /FS holds 0x30.*limit 0xf.*read beyond limit/);
     expect((await result).fault).toMatchObject({
