@@ -18,7 +18,7 @@ enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, PAGE = 4096, TALLIE
 /* How often one instruction is looked at before only its 2^n-th runs are. */
 enum { EVERY_LOAD = 64, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, MOST_CALLS = 256, MOST_ACCESSES = 256 };
 /* So many like returns in a row are noted, and so many instructions of zeros are no code. */
-enum { LIKE_RETURNS = 64, ZERO_RUN = 16 };
+enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64 };
 
 
 /* Keeps the work for every block and every store down to a test. */
@@ -34,7 +34,7 @@ static volatile struct {
     uint8_t ran[RAN_BITS / 8];
 } *shared;
 
-enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN };
+enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, SAVE };
 static const char *const names[] = {
     "", "lgdt", "lidt", "ltr", "lldt", "control", "far", "return", "call", "access", "zeros", "write", "store", "mark",
     "begun",
@@ -51,7 +51,7 @@ static struct cpu {
 static struct { uint64_t key, count; } tallies[TALLIES];
 static uint64_t last_writers[8192], last_fresh;
 static struct cpu *gate_writer;
-static int answers;
+static int answers, stores = STORES;
 static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
 
 static void note(unsigned index, enum kind kind, int waits, uint64_t site, uint64_t next, uint64_t detail)
@@ -187,7 +187,7 @@ static uint64_t page_of(uint64_t linear)
 RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, void *data)
 {
     if (shared->suspect_to) on_access(index, info, linear, data);
-    if (!shared->range_offsets[linear % PAGE]) return;
+    if (!shared->range_offsets[linear % PAGE] || !qemu_plugin_mem_is_store(info)) return;
     void *place = qemu_plugin_get_hwaddr(info, linear);
     uint64_t physical = place && !qemu_plugin_hwaddr_is_io(place) ? qemu_plugin_hwaddr_phys_addr(place) : linear;
     uint64_t site = (uintptr_t)data, size = 1 << qemu_plugin_mem_size_shift(info);
@@ -215,6 +215,12 @@ static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
         after_store(index, info, linear, data);
 }
 
+/* Some versions of QEMU give loads too when asked for stores, and the plain stores alone when asked for loads. */
+static void on_early_store(unsigned index, uint32_t info, uint64_t linear, void *data)
+{
+    if (!qemu_plugin_mem_is_store(info)) stores = LOADS;
+}
+
 static int is_prefix(uint8_t byte)
 {
     return (byte & 0xe7) == 0x26 || (byte & 0xfc) == 0x64 || (byte & 0xf0) == 0x40 || byte == 0xf2 || byte == 0xf3;
@@ -233,6 +239,7 @@ static enum kind kind_of(const uint8_t *bytes, size_t size)
     if (opcode != 0x0f) return NONE;
     if (second == 0x00) return field == 2 ? LLDT : field == 3 ? LTR : NONE;
     if (second == 0x01) return field == 6 ? CONTROL : third >= 0xc0 ? NONE : field == 2 ? LGDT : field == 3 ? LIDT : NONE;
+    if (second == 0xae) return SAVE; /* FXSAVE and XSAVE, which QEMU does in a helper */
     if (second == 0x22) return field == 0 ? CONTROL : NONE;
     return second == 0x07 || second == 0x35 ? RETURN : second == 0x05 || second == 0x34 ? CALL : NONE;
 }
@@ -248,7 +255,8 @@ static int runs_first_time(uint64_t address)
 static void on_translation(uint64_t id, void *block)
 {
     enum kind before = NONE;
-    int fresh = 0;
+    static unsigned blocks;
+    int fresh = 0, is_early = blocks < EARLY_BLOCKS && ++blocks;
     /* Gates are written by the hundred. They are read again when new code comes, as a handler's first run is. */
     struct cpu *writer = __atomic_exchange_n(&gate_writer, 0, __ATOMIC_RELAXED);
     if (writer) writer->wrote = 1;
@@ -262,10 +270,11 @@ static void on_translation(uint64_t id, void *block)
         if (runs_first_time(address)) fresh = 1, last_fresh = each ? last_fresh : address;
         if (before && before <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_next, NO_REGISTERS, data);
         if (kind && kind <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, beginnings[kind], NO_REGISTERS, data);
-        if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, LOADS, data);
+        if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, BOTH, data);
         if (kind == ZEROS) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_zeros, NO_REGISTERS, data);
-        if (kind == ACCESS) qemu_plugin_register_vcpu_mem_cb(instruction, on_access, NO_REGISTERS, LOADS, data);
-        qemu_plugin_register_vcpu_mem_cb(instruction, on_store, NO_REGISTERS, STORES, data);
+        if (kind == ACCESS) qemu_plugin_register_vcpu_mem_cb(instruction, on_access, NO_REGISTERS, BOTH, data);
+        if (is_early) qemu_plugin_register_vcpu_mem_cb(instruction, on_early_store, NO_REGISTERS, STORES, 0);
+        qemu_plugin_register_vcpu_mem_cb(instruction, on_store, NO_REGISTERS, kind == SAVE ? STORES : stores, data);
         before = kind;
     }
     shared->fresh += fresh;

@@ -2,7 +2,7 @@
 
 typedef void (*run_callback)(unsigned cpu, void *data);
 typedef void (*memory_callback)(unsigned cpu, uint32_t info, uint64_t linear, void *data);
-enum { NO_REGISTERS = 0, LOADS = 1, STORES = 2 };
+enum { NO_REGISTERS = 0, LOADS = 1, STORES = 2, BOTH = 3 };
 
 void qemu_plugin_register_vcpu_tb_trans_cb(uint64_t id, void (*callback)(uint64_t id, void *block));
 void qemu_plugin_register_vcpu_tb_exec_cb(void *block, run_callback, int flags, void *data);
@@ -15,6 +15,7 @@ uint64_t qemu_plugin_insn_vaddr(const void *instruction);
 size_t qemu_plugin_insn_size(const void *instruction);
 uintptr_t qemu_plugin_insn_data(const void *instruction, void *buffer, size_t size);
 unsigned qemu_plugin_mem_size_shift(uint32_t info);
+_Bool qemu_plugin_mem_is_store(uint32_t info);
 void *qemu_plugin_get_hwaddr(uint32_t info, uint64_t linear);
 _Bool qemu_plugin_hwaddr_is_io(const void *place);
 uint64_t qemu_plugin_hwaddr_phys_addr(const void *place);

@@ -49,3 +49,8 @@ export const realTables = JSON.parse(fixture('real-tables.json')).map((table) =>
   },
 }));
 export const LINUX = realTables.find(({ name }) => name === 'linux-x86_64').quads;
+
+/** All that the first finding says. */
+export function firstWords({ findings: [{ event = '', message, fix }] }) {
+  return `${event} ${message} ${fix}`;
+}

@@ -30,7 +30,8 @@ export class Journal {
       this.overflowed.add(sort);
       return undefined;
     }
-    this.indices.set(keyOf(event), this.events.length);
+    // A later change whose instruction is not seen repeats this one.
+    for (const each of [event, { ...event, address: undefined }]) this.indices.set(keyOf(each), this.events.length);
     return this.events.push({ ...event, count: 1, latest: ++this.clock }) - 1;
   }
 

@@ -25,8 +25,8 @@ interface KnownTable {
   /** From entry 1, with the accessed bits clear. */
   readonly quads: readonly bigint[];
   readonly below: bigint;
-  /** Bytes that come soon after the table, for a layout that kernels have too. */
-  readonly after?: (base: bigint) => Uint8Array;
+  /** One of these comes soon after the table, for a layout that kernels have too. */
+  readonly after?: (base: bigint) => Buffer[];
 }
 
 const [CODE, DATA, KERNEL_SPACE] = [0x00cf_9a00_0000_ffffn, 0x00cf_9200_0000_ffffn, 0xffff_ffff_8000_0000n];
@@ -39,7 +39,10 @@ const knownTables: readonly KnownTable[] = [
     quads: [CODE, DATA, 0x0000_9e00_0000_ffffn, 0x0000_9200_0000_ffffn],
     below: 0x10_0000n,
     // Its own operand for LGDT, and then the one for LIDT in real mode.
-    after: (base) => Uint8Array.of(...encodeGdtr({ base, limit: 0x27 }, 'protected'), 0, 4, 0, 0, 0, 0),
+    after: (base) =>
+      [0x3ff, 0x400].map((limit) =>
+        Buffer.concat([encodeGdtr({ base, limit: 0x27 }, 'protected'), encodeGdtr({ base: 0n, limit }, 'protected')]),
+      ),
   },
   { owner: 'loader', limits: [0x20], quads: [0n, CODE, DATA], below: 1n << 32n },
   // Limine. Kernels copy its layout, but keep their copy in their own image.
@@ -88,6 +91,6 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
   return candidates.find(
     (known) =>
       known.quads.every((quad, index) => quad === ((quads[index + 1] ?? -1n) & ~ACCESSED_BIT)) &&
-      (!known.after || Buffer.from(bytes).includes(Buffer.from(known.after(gdtr.base)), gdtr.limit)),
+      (known.after?.(gdtr.base).some((sign) => Buffer.from(bytes).includes(sign, gdtr.limit)) ?? true),
   )?.owner;
 }

@@ -107,7 +107,7 @@ export class Recorder {
     };
   }
 
-  private start(): void {
+  start(): void {
     if (this.phase !== 'waiting') return;
     this.phase = 'recording';
     this.guest.lookout?.start(!this.run.origins.isRom);

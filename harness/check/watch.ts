@@ -174,6 +174,7 @@ export class Watcher {
       this.started ||=
         !owner ||
         (owner === 'loader' && (kernel.kind === 'cd' || kernel.kind === 'disk') && !runsFirmware(first, origins));
+    if (this.started && this.guest.missesBreakpoints) this.recorder?.start();
     return { all, first, owner };
   }
 

@@ -131,3 +131,15 @@ export function parseIncidents(log: string): Incident[] {
   }
   return incidents;
 }
+
+/** The interrupts of devices that went through a gate for an exception. Real mode logs no privilege. */
+export function parseMisplacedInterrupts(log: string): Incident[] {
+  const entry =
+    /(\d{11,20})d\[CPU([\dA-F]{1,2}) *\] interrupt\(\): vector = ([01][\da-f]), TYPE = 0.*\n(?:\1d.*page walk.*\n)*\1d.*PRIVILEGE/g;
+  return [...log.matchAll(entry)].map(([, tick = '', cpu = '', vector = '']) => ({
+    tick: BigInt(tick),
+    cpu: Number.parseInt(cpu, 16),
+    chain: [],
+    interrupt: Number.parseInt(vector, 16),
+  }));
+}

@@ -3,7 +3,7 @@
 import { type Fault, linearIp } from '../../../gdt/moment.ts';
 import { isProtectionFault, PF } from '../../../gdt/vectors.ts';
 import type { Recording } from '../machine.ts';
-import { type Incident, parseIncidents } from './debugger-text.ts';
+import { type Incident, parseIncidents, parseMisplacedInterrupts } from './debugger-text.ts';
 import type { BochsMachine } from './machine.ts';
 
 /** How many exceptions are replayed as they come. Of the later ones, only those that nothing has returned from are. */
@@ -45,7 +45,8 @@ export class Replay {
   async catchUp(hasTripleFault: boolean): Promise<void> {
     const { text } = this;
     this.text = '';
-    const incidents = parseIncidents(text).slice(0, hasTripleFault ? -1 : undefined);
+    const exceptions = parseIncidents(text).slice(0, hasTripleFault ? -1 : undefined);
+    const incidents = [...exceptions, ...parseMisplacedInterrupts(text)];
     const transfers = [...text.matchAll(TRANSFER)].map(([, tick = '', kind, cs = '', linear = '']) => ({
       tick: BigInt(tick),
       isReturn: kind === 'iret',
@@ -53,7 +54,10 @@ export class Replay {
       next: BigInt(linear),
     }));
     const raisedAt = new Set(incidents.flatMap(({ tick }) => [tick, tick + 1n]));
-    const items = [...transfers.filter(({ tick, isReturn }) => isReturn || !raisedAt.has(tick)), ...incidents];
+    const items = [
+      ...transfers.filter(({ tick, isReturn }) => !raisedAt.has(tick) || (isReturn && !raisedAt.has(tick - 1n))),
+      ...incidents,
+    ];
     for (const item of items.sort((a, b) => Number(a.tick - b.tick))) {
       if ('chain' in item) await this.raised(item);
       else if (!item.isReturn) this.frames.push({});
@@ -109,8 +113,8 @@ export class Replay {
       address: registers.mode === 'real' ? undefined : linearIp(registers),
       cpl: registers.cpl,
       bySoftware: false,
-      isException: true,
-      vector: chain[0]?.vector ?? 0,
+      isException: chain.length > 0,
+      vector: chain[0]?.vector ?? fault.interrupt ?? 0,
       cpu,
       fault: () => fault,
       machine: this.machine,

@@ -3,15 +3,14 @@
 import { describe, expect, test } from 'vitest';
 import { check } from '../../../harness/index.ts';
 import { kernel, sector } from '../../kernels/build.ts';
-import { serious } from '../../support.ts';
+import { firstWords, serious } from '../../support.ts';
 
 const planted = (bits, append, options = {}) =>
   check(kernel(bits), { append, smp: append.includes('smp') ? 2 : 1, timeout: 60, ...options });
 
 async function expectCause(result, finding, words) {
   expect(serious(await result)).toEqual([finding]);
-  const { event = '', message, fix } = (await result).findings[0];
-  expect(`${event} ${message} ${fix}`).toMatch(words);
+  expect(firstWords(await result)).toMatch(words);
 }
 
 describe.concurrent.each([32, 64])('the %i-bit kernel', (bits) => {

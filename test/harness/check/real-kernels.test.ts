@@ -20,7 +20,13 @@ test.concurrent('Linux passes under --strict on two CPUs, and twice against one 
   expect(first).toPassAudit();
   expect(first.cpus.map(({ table }) => table.slice(0, 8))).toEqual([LINUX.slice(0, 8), LINUX.slice(0, 8)]);
   expect(first.capture.cpus[1].msrs).toEqual({ star: 0x0023001000000000n, sysenterCs: 0x10 });
-  for (const _ of [1, 2]) expect(await check(realKernel(/^vmlinuz/), options)).toPassAudit();
+  // Each CPU goes from real mode through several tables, to the alias in the entry area (Documentation/x86/x86_64/mm).
+  for (const cpu of [0, 1]) {
+    const loads = first.history.filter((event) => event.cpu === cpu && event.kind === 'lgdt');
+    expect(loads.length).toBeGreaterThan(2);
+    expect(loads.at(-1).text).toMatch(/^LGDT 0xfffffe0000/);
+  }
+  expect(await check(realKernel(/^vmlinuz/), options)).toPassAudit();
 }, 300_000);
 
 test.concurrent.for([

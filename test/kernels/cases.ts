@@ -1,0 +1,41 @@
+// Builds the kernels in cases/, and others that a test writes with the same macros. Each has one mistake, and a
+// corrected twin under -DFIXED.
+
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { execaSync } from 'execa';
+import { scratch } from '../support.ts';
+
+const CASES = join(import.meta.dirname, 'cases');
+const C_FLAGS = '-m32 -O0 -g -ffreestanding -fno-pie -no-pie -fno-toplevel-reorder -nostdlib -static -w'.split(' ');
+
+export const caseNames = readdirSync(CASES).filter((name) => /\.(asm|c)$/.test(name));
+
+export const caseKernel = (name, ...defines) => built(join(CASES, name), defines);
+
+/** A Multiboot kernel or, if it starts with SECTOR_START, a boot sector. */
+export function asmKernel(text, ...defines) {
+  const head = text.includes('SECTOR_START') ? '%include "sector.inc"' : '%include "kernel.inc"\nENTRY';
+  return fromText('case.asm', `${head}\n${text}\n`, defines);
+}
+
+export const cKernel = (text, ...defines) => fromText('case.c', `#include "start.h"\n${text}\n`, defines);
+
+function fromText(name, text, defines) {
+  const path = join(scratch(), name);
+  writeFileSync(path, text);
+  return built(path, defines);
+}
+
+function built(source, defines) {
+  const output = join(scratch(), 'kernel');
+  const flags = [`-I${CASES}/`, ...defines.map((define) => `-D${define}`)];
+  if (source.endsWith('.c'))
+    execaSync('gcc', [...C_FLAGS, ...flags, '-Wl,-N,-Ttext=0x100000,--build-id=none', source, '-o', output]);
+  else if (readFileSync(source, 'utf8').includes('sector.inc')) execaSync('nasm', [...flags, source, '-o', output]);
+  else {
+    execaSync('nasm', ['-f', 'elf32', '-g', '-F', 'dwarf', ...flags, source, '-o', `${output}.o`]);
+    execaSync('ld', ['-m', 'elf_i386', '-N', '-Ttext=0x100000', `${output}.o`, '-o', output]);
+  }
+  return output;
+}
