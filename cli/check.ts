@@ -25,6 +25,7 @@ const BOOTING = [
   'engine',
   'accel',
   'allowFault',
+  'prove',
 ];
 
 export function checkCommand(program: Command, { signal, rest }: Run): void {
@@ -48,6 +49,7 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
     .optionsGroup('The history:')
     .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
     .option('--no-history', 'judge the last state only')
+    .option('--prove', 'run again with each fix made in the guest, and say what happened')
     .optionsGroup('Regression checks:')
     .option('--snapshot <file>', 'compare with a snapshot')
     .option('--update', 'write the snapshot')

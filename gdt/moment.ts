@@ -1,5 +1,6 @@
 // What a CPU shows at one moment, and the fault that it may be raising then.
 
+import type { Clues, Misaddress } from './clues.ts';
 import type { Access } from './cpu/access.ts';
 import type { Operation } from './cpu/operation.ts';
 import type { ProtectedMode } from './cpu/state.ts';
@@ -7,7 +8,7 @@ import { byteLimit, decode, type Mode, type Segment } from './descriptor.ts';
 import type { TableRegister } from './gdtr.ts';
 import { withFields } from './layout.ts';
 import { CACHE, CR0, EFER } from './register-bits.ts';
-import type { SelectorRegister } from './selector.ts';
+import type { SegmentRegister, SelectorRegister } from './selector.ts';
 import type { Misdirection } from './table.ts';
 
 export type CpuMode = 'real' | ProtectedMode;
@@ -50,6 +51,8 @@ export type PageAccess = 'none' | 'read' | 'write';
 export interface Msrs {
   readonly star: bigint;
   readonly sysenterCs: number;
+  /** What SWAPGS would bring in. */
+  readonly kernelGsBase?: bigint;
 }
 
 /** What one CPU showed. A part that could not be read is absent. */
@@ -65,6 +68,8 @@ export interface CpuCapture {
   readonly pages?: ReadonlyMap<bigint, PageAccess>;
   readonly msrs?: Msrs;
   readonly misdirection?: Misdirection;
+  /** Where the TSS is, if TR points elsewhere. */
+  readonly misplacedTss?: Misaddress;
   /** Who made the table, if the kernel did not. */
   readonly borrowedFrom?: 'firmware' | 'loader';
   /** Whether the IDT is still the loader's. */
@@ -77,12 +82,25 @@ export interface Exception {
   readonly cr2?: bigint;
 }
 
+export interface ControlWrite {
+  readonly register: 'cr0' | 'cr4' | 'efer';
+  readonly value: bigint;
+}
+
 export interface Instruction {
   readonly text: string;
   readonly length?: number;
   /** What it asks of the table, with the operands' values. */
   readonly operation?: Operation;
   readonly accesses?: readonly Access[];
+  /** In lower case. */
+  readonly mnemonic?: string;
+  /** The extensions that it belongs to: "SSE2", "XSAVE". */
+  readonly features?: readonly string[];
+  /** For IRET and RETF: the size of a slot, and the stack from its linear address up. */
+  readonly frame?: { readonly size: number; readonly address: bigint; readonly bytes: Uint8Array };
+  /** For a write to a control register. */
+  readonly control?: ControlWrite;
 }
 
 export interface Fault {
@@ -105,6 +123,7 @@ export interface Fault {
   readonly engineSays?: string;
   /** Ring 3 raised it with no descriptor to blame, as test kernels do to end. The run counts as complete. */
   readonly meant?: boolean;
+  readonly clues?: Clues;
 }
 
 /** The mode comes from the control registers: QEMU's "CS64" label only means L=1. */
@@ -144,4 +163,10 @@ export function cacheQuad({ base, limit, flags }: SegmentCache): bigint {
 export function cacheSegment(cache: SegmentCache, mode: Mode): Segment {
   const segment = { ...(decode(cacheQuad(cache), mode) as Segment), base: cache.base };
   return byteLimit(segment) === cache.limit ? segment : { ...segment, g: 0, limit: cache.limit };
+}
+
+/** The linear address of an offset in a segment. */
+export function linearAt({ mode, segments }: Registers, register: SegmentRegister, offset: bigint): bigint {
+  const isFlat = mode === 'long' && register !== 'fs' && register !== 'gs';
+  return BigInt.asUintN(mode === 'long' ? 64 : 32, (isFlat ? 0n : segments[register].base) + offset);
 }

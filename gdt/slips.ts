@@ -19,7 +19,7 @@ export function looksMeant(quad: bigint): boolean {
   return flat || based || unscramble(quad) !== undefined;
 }
 
-const reorder =
+export const reorder =
   (...order: number[]) =>
   (quad: bigint): bigint => {
     const bytes = toBytes([quad]);
@@ -31,6 +31,24 @@ const reorder =
   };
 
 const NIBBLES = 0xffn << 48n;
+
+/** Bit fields that are declared from the top bit down, where a compiler fills a byte from bit 0 up. */
+const reversed =
+  (byte: number, widths: readonly number[]) =>
+  (quad: bigint): bigint => {
+    let [rest, value] = [Number((quad >> BigInt(8 * byte)) & 0xffn), 0];
+    for (const width of widths) [rest, value] = [rest >> width, (value << width) | (rest & ((1 << width) - 1))];
+    return (quad & ~(0xffn << BigInt(8 * byte))) | (BigInt(value) << BigInt(8 * byte));
+  };
+const ACCESS_FIELDS = [
+  [1, 2, 1, 4],
+  [1, 2, 1, 1, 1, 1, 1],
+].map((widths) => reversed(5, widths));
+const FLAG_FIELDS = [
+  reversed(6, [1, 1, 1, 1, 4]),
+  reversed(6, [4, 4]),
+  (quad: bigint) => reversed(6, [1, 1, 1, 1, 4])(reversed(6, [4, 4])(quad)),
+];
 
 const scrambles: readonly (readonly [what: string, undo: (quad: bigint) => bigint])[] = [
   ['its bytes in reverse order (big-endian)', reorder(7, 6, 5, 4, 3, 2, 1, 0)],
@@ -44,6 +62,16 @@ const scrambles: readonly (readonly [what: string, undo: (quad: bigint) => bigin
     'the flags nibble and the top nibble of the limit swapped',
     (quad) => (quad & ~NIBBLES) | ((quad >> 4n) & (0xfn << 48n)) | ((quad << 4n) & (0xfn << 52n)),
   ],
+  ...FLAG_FIELDS.map((undo) => ['the bit fields of its flags in reverse order', undo] as const),
+  ...ACCESS_FIELDS.flatMap((access) =>
+    [(quad: bigint) => quad, ...FLAG_FIELDS].map(
+      (flags) =>
+        [
+          'its bit fields in reverse order (a compiler fills a byte from bit 0)',
+          (quad: bigint) => flags(access(quad)),
+        ] as const,
+    ),
+  ),
 ];
 
 /** The textbook descriptor that this quadword becomes when one common mix-up is undone. */

@@ -23,7 +23,13 @@ export interface Misdirection {
     | 'truncated'
     | 'indirect'
     | 'physical'
-    | 'offset';
+    | 'offset'
+    | 'pointer'
+    | 'slot'
+    | 'elsewhere';
+  /** The table's name and its limit, where they are known. */
+  readonly symbol?: string;
+  readonly limit?: number;
   /** The base that the CPU reads from the operand. */
   readonly loaded: bigint;
   readonly actual: bigint;

@@ -27,6 +27,18 @@ export const requirements = {
   },
   nasm: { purpose: 'boot and build', commands: ['nasm'], apt: ['nasm'], brew: ['nasm'], required: true },
   cc: { purpose: 'the history of a run in check', commands: ['cc', 'gcc', 'clang'], apt: ['gcc', 'libc6-dev'] },
+  addr2line: {
+    purpose: 'source lines in findings',
+    commands: ['addr2line', 'llvm-addr2line'],
+    apt: ['binutils'],
+    brew: ['binutils'],
+  },
+  'c++filt': {
+    purpose: 'the names of C++ and Rust symbols',
+    commands: ['c++filt', 'llvm-cxxfilt'],
+    apt: ['binutils'],
+    brew: ['binutils'],
+  },
   'grub-mkrescue': {
     purpose: WRAPPING,
     commands: ['grub-mkrescue', 'grub2-mkrescue', 'i686-elf-grub-mkrescue'],

@@ -115,8 +115,8 @@ export class Elf {
   }
 
   /** The file's bytes for an address, up to the end of their section or segment. */
-  contents(address: bigint, length: number): Buffer {
-    const sections = this.sections.filter(({ loaded, type }) => loaded && type !== SECTION.noBits);
+  contents(address: bigint, length: number, bySegment = false): Buffer {
+    const sections = this.sections.filter(({ loaded, type }) => !bySegment && loaded && type !== SECTION.noBits);
     const places = [
       ...sections,
       ...this.loads.map(({ virtual, offset, fileSize }) => ({ address: virtual, offset, size: fileSize })),
@@ -126,6 +126,19 @@ export class Elf {
     return place && place.offset + skip < this.source.size
       ? this.source.read(place.offset + skip, Math.min(length, place.size - skip))
       : Buffer.alloc(0);
+  }
+
+  hasSection(name: RegExp): boolean {
+    const [[index = 0n] = []] = this.records(this.bits === 64 ? 62 : 50, 1, '2', 'header');
+    const names = this.sections[Number(index)];
+    return (
+      names !== undefined &&
+      this.source
+        .read(names.offset, Math.min(names.size, 1 << 20))
+        .toString('latin1')
+        .split('\0')
+        .some((each) => name.test(each))
+    );
   }
 
   /** The description of a note with this owner and type. */

@@ -1,28 +1,73 @@
 // Where an address is in the user's program.
 
 import { InputError, inFile } from '../gdt/errors.ts';
+import type { Program } from '../gdt/memory/program.ts';
 import { fitting, parseNumber } from '../gdt/numbers.ts';
+import { demangle } from '../host/demangler.ts';
 import type { Elf, ElfSymbol } from './elf.ts';
-import { demangle, findSymbol, symbolAt } from './symbols.ts';
+import { findSymbol, symbolAt } from './symbols.ts';
 
-export class Places {
-  private labels?: readonly ElfSymbol[];
+/** Enough code to occur only once in a kernel. */
+const SAMPLE = 24;
+
+export class Places implements Program {
+  /** How far the loader has moved the kernel from where it was linked. */
+  private slide = 0n;
+  private table?: readonly ElfSymbol[];
   private readonly known = new Map<bigint, string | undefined>();
 
-  constructor(readonly elf?: Elf) {}
+  constructor(
+    readonly elf?: Elf,
+    readonly path?: string,
+  ) {}
+
+  get loads(): Program['loads'] {
+    return (this.elf?.loads ?? []).map((load) => ({ ...load, virtual: BigInt.asUintN(64, load.virtual + this.slide) }));
+  }
+
+  get labels(): readonly ElfSymbol[] {
+    const labels = this.linkedLabels;
+    return this.slide
+      ? labels.map((label) => ({ ...label, address: BigInt.asUintN(64, label.address + this.slide) }))
+      : labels;
+  }
+
+  private get linkedLabels(): readonly ElfSymbol[] {
+    this.table ??= this.elf?.labels ?? [];
+    return this.table;
+  }
 
   /** The address that the linker gave it. A higher-half kernel runs at its load address until paging is on. */
   linked(address: bigint): bigint | undefined {
     const loads = this.elf?.loads ?? [];
-    const holds = (start: bigint, size: number): boolean => address >= start && address < start + BigInt(size);
-    if (loads.some(({ virtual, size }) => holds(virtual, size))) return address;
-    const load = loads.find(({ physical, size }) => holds(physical, size));
+    const holds = (start: bigint, size: number, at: bigint): boolean => at >= start && at < start + BigInt(size);
+    const moved = BigInt.asUintN(64, address - this.slide);
+    if (loads.some(({ virtual, size }) => holds(virtual, size, moved))) return moved;
+    const load = loads.find(({ physical, size }) => holds(physical, size, address));
     return load && address - load.physical + load.virtual;
   }
 
+  /** Learns where a relocated kernel runs, from `code` that ran at this address. */
+  relocate(address: bigint, code: Uint8Array): void {
+    const { elf } = this;
+    if (!elf || this.slide || (this.linked(address) !== undefined && elf.kind === 'executable')) return;
+    for (const { virtual, fileSize } of elf.loads) {
+      const bytes = elf.contents(virtual, fileSize, true);
+      // The loader may have patched addresses in some of it.
+      for (let skip = 0; skip + SAMPLE <= code.length; skip += SAMPLE / 3) {
+        const sample = Buffer.from(code.subarray(skip, skip + SAMPLE));
+        const at = bytes.indexOf(sample);
+        const slide = address + BigInt(skip) - virtual - BigInt(at);
+        if (at < 0 || bytes.includes(sample, at + 1) || slide % 16n !== 0n) continue;
+        this.slide = slide;
+        this.known.clear();
+        return;
+      }
+    }
+  }
+
   symbolAt(address: bigint): string | undefined {
-    this.labels ??= this.elf?.labels ?? [];
-    if (!this.known.has(address)) this.known.set(address, symbolAt(this.labels, this.linked(address) ?? address));
+    if (!this.known.has(address)) this.known.set(address, symbolAt(this.linkedLabels, this.linked(address) ?? address));
     return this.known.get(address);
   }
 
@@ -36,7 +81,7 @@ export class Places {
       try {
         const symbol = findSymbol(this.elf.labels, String(name));
         // The parts that a compiler splits off, and NASM's local labels, carry the function's name and a dot.
-        const own = new Set([demangle(symbol.name), this.symbolAt(symbol.address)]);
+        const own = new Set([demangle(symbol.name), symbolAt(this.linkedLabels, symbol.address)]);
         return (address) => {
           const found = this.symbolAt(address)?.replace(/\+0x[\da-f]+$/, '') ?? '';
           const offset = (this.linked(address) ?? address) - symbol.address;

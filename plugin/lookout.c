@@ -24,26 +24,31 @@ enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64 };
 /* Keeps the work for every block and every store down to a test. */
 #define RARE __attribute__((noinline))
 
-/* A file that both sides have open. gdtlab writes all but the last two fields. */
+/* The last run of some kinds of instruction on one CPU, which costs no wait. `order` counts up. */
+enum trace { T_RETURN, T_CALL, T_SWAPGS, T_EARLIER_SWAPGS, T_LOAD_FS, T_LOAD_GS, T_CR3, T_CR0, TRACES };
+struct trail { struct { uint64_t site, order; } last[TRACES]; };
+
+/* A file that both sides have open. gdtlab writes the fields before `fresh`. */
 static volatile struct {
-    uint64_t recording, skips_firmware, suspect_from, suspect_to, generation, range_count, mark_count;
+    uint64_t recording, skips_firmware, suspect_from, suspect_to, stray_from, stray_to, generation, range_count, mark_count;
     struct { uint64_t linear, physical, length, gates; } ranges[MOST_RANGES];
     struct { uint64_t address, stops; } marks[MOST_MARKS];
     uint8_t range_offsets[PAGE], mark_offsets[PAGE]; /* whether any has these low 12 bits */
     uint64_t fresh;                                  /* blocks that held an instruction never seen before */
+    struct { struct trail now, at_mark; } trails[MOST_CPUS];
     uint8_t ran[RAN_BITS / 8];
 } *shared;
 
-enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, SAVE };
+enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, SAVE };
 static const char *const names[] = {
     "", "lgdt", "lidt", "ltr", "lldt", "control", "far", "return", "call", "access", "zeros", "write", "store", "mark",
-    "begun",
+    "begun", "stray",
 };
 
 static struct cpu {
     _Alignas(64) enum kind begun; /* an instruction whose effect shows at the next one */
     int due, announced, wrote, zeros, like_returns;
-    uint64_t site, operand, returned_to, block, zeros_end, before_zeros;
+    uint64_t site, operand, returned_to, order, block, zeros_end, before_zeros;
     uint64_t serialiser; /* an IRET that goes to the next instruction, and so ends no handler */
     uint64_t plain_page; /* the last page that was found to hold no range */
 } cpus[MOST_CPUS];
@@ -114,6 +119,7 @@ RARE static void before_block(unsigned index, uint64_t address)
         for (uint64_t each = 0; each < shared->mark_count; each++) {
             if ((uint32_t)shared->marks[each].address != (uint32_t)address) continue;
             cpu->like_returns = 0;
+            shared->trails[index].at_mark = shared->trails[index].now;
             note(index, MARK, is_due(tally(index, MARK, address), shared->marks[each].stops), cpu->block, address, 0);
             break;
         }
@@ -137,11 +143,24 @@ static void on_next(unsigned index, void *data)
     if (cpus[index].begun) finish(index, (uintptr_t)data);
 }
 
+static void trace(unsigned index, enum trace kind, void *data)
+{
+    volatile struct trail *trail = &shared->trails[index].now;
+    if (kind == T_SWAPGS) trail->last[T_EARLIER_SWAPGS] = trail->last[T_SWAPGS];
+    trail->last[kind].site = (uintptr_t)data;
+    trail->last[kind].order = ++cpus[index].order;
+}
+
+#define TRACER(kind) static void on_##kind(unsigned index, void *data) { trace(index, kind, data); }
+TRACER(T_SWAPGS) TRACER(T_LOAD_FS) TRACER(T_LOAD_GS) TRACER(T_CR3)
+
 /* An exception or an interrupt that the log shows between the two notes came before the next instruction. */
 static void begin(unsigned index, enum kind kind, void *data)
 {
     struct cpu *cpu = &cpus[index];
     if (is_skipped((uintptr_t)data)) return;
+    if (kind == RETURN || kind == CALL) trace(index, kind == CALL ? T_CALL : T_RETURN, data);
+    if (kind == CONTROL) trace(index, T_CR0, data);
     cpu->begun = kind;
     cpu->site = (uintptr_t)data;
     cpu->operand = -1;
@@ -187,6 +206,8 @@ static uint64_t page_of(uint64_t linear)
 RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, void *data)
 {
     if (shared->suspect_to) on_access(index, info, linear, data);
+    if (linear >= shared->stray_from && linear < shared->stray_to && qemu_plugin_mem_is_store(info))
+        shared->stray_to = 0, note(index, STRAY, 1, (uintptr_t)data, (uintptr_t)data, linear);
     if (!shared->range_offsets[linear % PAGE] || !qemu_plugin_mem_is_store(info)) return;
     void *place = qemu_plugin_get_hwaddr(info, linear);
     uint64_t physical = place && !qemu_plugin_hwaddr_is_io(place) ? qemu_plugin_hwaddr_phys_addr(place) : linear;
@@ -211,7 +232,7 @@ RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, voi
 
 static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
 {
-    if (shared->suspect_to || (shared->range_offsets[linear % PAGE] && page_of(linear) != cpus[index].plain_page))
+    if (shared->suspect_to | shared->stray_to || (shared->range_offsets[linear % PAGE] && page_of(linear) != cpus[index].plain_page))
         after_store(index, info, linear, data);
 }
 
@@ -244,6 +265,17 @@ static enum kind kind_of(const uint8_t *bytes, size_t size)
     return second == 0x07 || second == 0x35 ? RETURN : second == 0x05 || second == 0x34 ? CALL : NONE;
 }
 
+static run_callback tracer_of(const uint8_t *bytes, size_t size)
+{
+    while (size > 1 && is_prefix(*bytes)) bytes++, size--;
+    int second = size > 1 ? bytes[1] : 0, third = size > 2 ? bytes[2] : 0;
+    if (*bytes == 0x8e) return (second >> 3 & 7) == 4 ? on_T_LOAD_FS : (second >> 3 & 7) == 5 ? on_T_LOAD_GS : 0;
+    if (*bytes != 0x0f) return 0;
+    if (second == 0xa1 || second == 0xb4) return on_T_LOAD_FS;
+    if (second == 0xa9 || second == 0xb5) return on_T_LOAD_GS;
+    return second == 0x01 && third == 0xf8 ? on_T_SWAPGS : second == 0x22 && (third >> 3 & 7) == 3 ? on_T_CR3 : 0;
+}
+
 static int runs_first_time(uint64_t address)
 {
     uint32_t bit = (address ^ (uint32_t)(address >> 24) * 0x9e3779b1u >> 7) % RAN_BITS;
@@ -266,10 +298,14 @@ static void on_translation(uint64_t id, void *block)
         uint64_t address = qemu_plugin_insn_vaddr(instruction);
         void *data = (void *)(uintptr_t)address;
         uint8_t buffer[16];
-        enum kind kind = kind_of(instruction_bytes(instruction, buffer), qemu_plugin_insn_size(instruction));
+        const uint8_t *bytes = instruction_bytes(instruction, buffer);
+        size_t size = qemu_plugin_insn_size(instruction);
+        enum kind kind = kind_of(bytes, size);
+        run_callback tracer = tracer_of(bytes, size);
         if (runs_first_time(address)) fresh = 1, last_fresh = each ? last_fresh : address;
         if (before && before <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_next, NO_REGISTERS, data);
         if (kind && kind <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, beginnings[kind], NO_REGISTERS, data);
+        if (tracer) qemu_plugin_register_vcpu_insn_exec_cb(instruction, tracer, NO_REGISTERS, data);
         if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, BOTH, data);
         if (kind == ZEROS) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_zeros, NO_REGISTERS, data);
         if (kind == ACCESS) qemu_plugin_register_vcpu_mem_cb(instruction, on_access, NO_REGISTERS, BOTH, data);

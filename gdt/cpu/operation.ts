@@ -9,14 +9,23 @@ import { type Inspection, inspect } from './inspect.ts';
 import { loadData, loadLdt, loadStack, loadTaskRegister } from './load.ts';
 import { type Cpu, lookUp, type Outcome, refuseZero } from './state.ts';
 import { portAccess, switchStack } from './task-state.ts';
-import { farReturn, farTransfer } from './transfer.ts';
+import { farReturn, farTransfer, returnFromTask } from './transfer.ts';
 
 /** One instruction that meets the table. The model, the probes and crash reports all speak in these. */
 export type Operation<Selector = number> =
   | { readonly op: 'load'; readonly register: DataRegister; readonly selector: Selector }
   | { readonly op: 'ltr' | 'lldt' | Inspection; readonly selector: Selector }
   | { readonly op: 'jmp' | 'call'; readonly selector: Selector; readonly offset: bigint }
-  | { readonly op: 'retf' | 'iret'; readonly selector: Selector; readonly offset: bigint; readonly stack: Selector }
+  | {
+      readonly op: 'retf' | 'iret';
+      readonly selector: Selector;
+      readonly offset: bigint;
+      readonly stack: Selector;
+      /** @internal For IRET: whether NT is set in the flags, and whether VM is in the flags that it pops. */
+      readonly nested?: boolean;
+      /** @internal */
+      readonly toVirtual?: boolean;
+    }
   /** Loads the selector into FS or DS, then touches `size` bytes. */
   | {
       readonly op: 'read' | 'write';
@@ -44,6 +53,9 @@ export function attempt(cpu: Cpu, operation: Operation): Outcome {
       return farTransfer(cpu, operation.op, operation.selector, operation.offset);
     case 'retf':
     case 'iret':
+      if (operation.nested) return returnFromTask(cpu);
+      // Virtual-8086 mode has paragraph numbers in place of selectors.
+      if (operation.toVirtual && cpu.mode === 'protected' && cpu.cpl === 0) return { ok: true };
       return farReturn(cpu, operation.op, operation.selector, operation.offset, operation.stack);
     case 'read':
     case 'write': {

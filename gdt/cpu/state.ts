@@ -52,7 +52,8 @@ export type Reason =
   | 'execute-only'
   | 'tss-limit'
   | 'stack-room'
-  | 'io-denied';
+  | 'io-denied'
+  | 'nested-task';
 
 export interface Refusal {
   readonly ok: false;

@@ -1,7 +1,8 @@
 // Far JMP, CALL, RETF and IRET, and the entry to an interrupt handler (Intel SDM volume 2, under each instruction).
 
-import { bitsOf, byteLimit, type Gate, isCode, isConforming, isGate, type Segment } from '../descriptor.ts';
-import { isNull, rplOf, withRpl } from '../selector.ts';
+import { bitsOf, byteLimit, type Gate, isBusy, isCode, isConforming, isGate, type Segment } from '../descriptor.ts';
+import { readNumber } from '../numbers.ts';
+import { isLocal, isNull, rplOf, withRpl } from '../selector.ts';
 import { tssSize } from '../tss.ts';
 import { GP, NP, TS } from '../vectors.ts';
 import { access } from './access.ts';
@@ -48,6 +49,15 @@ export function farReturn(
   const loaded = checkStack(cpu, stack, ring, runs64(cpu, code));
   const arrived = loaded.ok ? arrive(cpu, selector, code, offset) : loaded;
   return arrived.ok ? { ...arrived, ss: stack } : arrived;
+}
+
+/** IRET with NT set, which pops nothing and goes back to the task in the TSS's link. */
+export function returnFromTask(cpu: Cpu): Outcome {
+  if (cpu.mode !== 'protected') return refuseZero(GP, 'nested-task', 0);
+  const link = Number(readNumber(cpu.tr?.bytes ?? new Uint8Array(), 0, 2));
+  const tss = isLocal(link) ? undefined : lookUp(cpu, link);
+  if (tss?.kind !== 'tss' || !isBusy(tss)) return refuse(TS, 'nested-task', link);
+  return tss.p ? { ok: true, task: link } : refuse(NP, 'not-present', link);
 }
 
 /** The code segment behind a call, interrupt or trap gate. The stack switch is `switchStack`. */

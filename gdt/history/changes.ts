@@ -49,11 +49,15 @@ export function changesBetween(cpu: number, before: Registers | undefined, now: 
     const nulls =
       now.mode === 'long' || now.flags & FLAGS.VM ? [] : NULLABLE.filter((name) => isNull(now.segments[name].selector));
     events.push({ kind: 'ring', ...by(...TRANSFERS), from, to: now.cpl, nulls });
-  } else if (did('far') && mode === now.mode && mode !== 'real') {
+  } else if (did('far') && mode === now.mode && (mode !== 'real' || isSelector(now))) {
     events.push({ kind: 'far-transfer', ...by('far'), selector: now.segments.cs.selector, target: now.ip });
   }
   return events;
 }
+
+/** Whether a real-mode CS looks meant for the GDT. No code lies in the vector table, where it points. */
+const isSelector = ({ segments: { cs }, gdtr }: Registers): boolean =>
+  cs.selector > 0 && cs.selector < 0x40 && cs.selector % 8 === 0 && cs.selector < gdtr.limit;
 
 const NULLABLE = ['ds', 'es'] as const;
 

@@ -1,14 +1,10 @@
 // What happened in a run, as plain data.
 
+import type { Misaddress, Place } from '../clues.ts';
 import type { TableRegister } from '../gdtr.ts';
 import type { CpuCapture, CpuMode, Fault } from '../moment.ts';
 import type { SegmentRegister } from '../selector.ts';
-
-/** An instruction, by its linear address. */
-export interface Place {
-  readonly address: bigint;
-  readonly symbol?: string;
-}
+import type { Misdirection } from '../table.ts';
 
 /** The place is absent where only the effect was seen, some time later. */
 interface Happening extends Partial<Place> {
@@ -30,6 +26,8 @@ export interface TableLoad extends Happening {
   readonly table?: readonly bigint[];
   /** The CPU on the table that it had until then. */
   readonly retired?: CpuCapture;
+  /** Where the table was, if the operand led to none. */
+  readonly misdirection?: Misdirection;
 }
 
 export interface SelectorLoad extends Happening {
@@ -44,6 +42,8 @@ export interface ModeChange extends Happening {
   readonly kind: 'mode';
   readonly from: CpuMode;
   readonly to: CpuMode;
+  /** The instruction, if it is one of these without REX.W. */
+  readonly narrow?: 'sysret' | 'sysexit';
 }
 
 export interface PagingChange extends Happening {
@@ -95,10 +95,15 @@ export interface ExceptionEvent extends Happening {
   readonly engine?: 'bochs';
 }
 
-/** An access that its segment forbids and QEMU let through, or a run into memory that holds only zeros. */
+/**
+ * What raises nothing on QEMU: an access that its segment forbids, a write to CR0 that hardware refuses, a store to the
+ * higher half with paging off, or a run into memory that holds only zeros.
+ */
 export interface Misstep extends Happening {
-  readonly kind: 'forbidden-access' | 'no-code';
+  readonly kind: 'forbidden-access' | 'forbidden-write' | 'stray-store' | 'no-code';
   readonly fault: Fault;
+  /** Where a stray store went, and where that data is. */
+  readonly target?: Misaddress;
   readonly allowed?: boolean;
 }
 

@@ -1,12 +1,13 @@
 // Events and faults in words.
 
+import type { Place } from '../clues.ts';
 import { exceptionName, listed } from '../describe.ts';
 import type { Fault } from '../moment.ts';
 import { hex, quadHex } from '../numbers.ts';
 import { hasNoIdt } from '../rules/idt.ts';
 import { entryName, isNull, selectorHex } from '../selector.ts';
 import { SELECTOR_ERROR, vectors } from '../vectors.ts';
-import type { Fate, HistoryEvent, Place } from './events.ts';
+import type { Fate, HistoryEvent } from './events.ts';
 
 /** "load_gdt+0x3", or the address. */
 export function placeText({ address, symbol }: Partial<Place>): string {
@@ -55,7 +56,7 @@ export function eventText(event: HistoryEvent): string {
       return `${event.kind.toUpperCase()} ${selectorHex(selector)}${where}`;
     }
     case 'mode':
-      return `${event.from} mode to ${event.to} mode`;
+      return `${event.from} mode to ${event.to} mode${event.narrow ? `, by ${event.narrow.toUpperCase()}` : ''}`;
     case 'paging':
       return `paging ${event.on ? 'on' : 'off'}`;
     case 'far-transfer':
@@ -71,6 +72,8 @@ export function eventText(event: HistoryEvent): string {
     }
     case 'exception':
       return `${event.engine ? 'on Bochs, ' : ''}${faultText(event.fault)}${event.allowed ? '; allowed' : fates[event.fate]}`;
+    case 'stray-store':
+      return `a store to ${hex(event.target?.used ?? 0n)}, with paging off`;
     default:
       return faultText(event.fault);
   }

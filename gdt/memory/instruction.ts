@@ -3,9 +3,9 @@
 import iced from 'iced-x86';
 import type { Access } from '../cpu/access.ts';
 import { type Operation, operationText } from '../cpu/operation.ts';
-import { codeBits, type Instruction, linearIp, type Registers } from '../moment.ts';
+import { codeBits, type Instruction, linearAt, linearIp, type Registers } from '../moment.ts';
 import { readNumber } from '../numbers.ts';
-import { CACHE } from '../register-bits.ts';
+import { CACHE, FLAGS } from '../register-bits.ts';
 import { type DataRegister, dataRegisters, type SegmentRegister } from '../selector.ts';
 import type { LinearMemory } from './paging.ts';
 
@@ -25,31 +25,50 @@ const {
 } = iced;
 const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
 
+/** How much of the stack is kept for a return: the frame, and what may have been left below it. */
+const FRAME_BYTES = 0x180;
+
+export function newFormatter(): iced.Formatter {
+  return Object.assign(new Formatter(FormatterSyntax.Nasm), {
+    hexPrefix: '0x',
+    hexSuffix: '',
+    uppercaseHex: false,
+    spaceAfterOperandSeparator: true,
+    branchLeadingZeros: false,
+  });
+}
+
 export async function decodeInstruction(registers: Registers, memory: LinearMemory): Promise<Instruction | undefined> {
-  const decoder = new Decoder(codeBits(registers), await memory.read(linearIp(registers), 15), DecoderOptions.None);
+  const bytes = await memory.read(linearIp(registers), 15);
+  // Without the check, MOV to CS decodes too.
+  const decoder = new Decoder(codeBits(registers), bytes, DecoderOptions.NoInvalidCheck);
   decoder.ip = registers.ip;
-  const [instruction, factory, formatter] = [
-    decoder.decode(),
-    new InstructionInfoFactory(),
-    new Formatter(FormatterSyntax.Nasm),
-  ];
+  const [instruction, factory, formatter] = [decoder.decode(), new InstructionInfoFactory(), newFormatter()];
   const info = factory.info(instruction);
   const used = info.usedMemory();
   try {
     if (instruction.isInvalid) return undefined;
-    Object.assign(formatter, {
-      hexPrefix: '0x',
-      hexSuffix: '',
-      uppercaseHex: false,
-      spaceAfterOperandSeparator: true,
-      branchLeadingZeros: false,
-    });
     const accesses = used
       .filter(({ access }) => access !== OpAccess.NoMemAccess)
       .map((each) => accessOf(each, registers));
-    const operation = await operationOf(instruction, accesses, registers, memory);
-    const text = operation ? operationText(operation) : formatter.format(instruction);
-    return { text, length: instruction.length, operation, accesses };
+    const frame = await frameOf(instruction, registers, memory);
+    const operation = frame
+      ? returnOf(instruction, frame, registers)
+      : await operationOf(instruction, accesses, registers, memory);
+    const register = nameOf(instruction.op0Register);
+    return {
+      text: operation ? operationText(operation) : formatter.format(instruction),
+      length: instruction.length,
+      operation,
+      accesses,
+      frame,
+      mnemonic: Mnemonic[instruction.mnemonic]?.toLowerCase(),
+      features: Array.from(instruction.cpuidFeatures(), (feature) => iced.CpuidFeature[feature] ?? ''),
+      control:
+        register === 'cr0' || register === 'cr4'
+          ? { register, value: registerValue(instruction.op1Register, registers) }
+          : undefined,
+    };
   } finally {
     // They live in WebAssembly's memory, which is not collected.
     for (const each of [...used, info, instruction, factory, formatter, decoder]) each.free();
@@ -102,10 +121,8 @@ async function operationOf(
   registers: Registers,
   memory: LinearMemory,
 ): Promise<Operation | undefined> {
-  const read = async (register: SegmentRegister, offset: bigint, size: number): Promise<Uint8Array> => {
-    const flat = registers.mode === 'long' && register !== 'fs' && register !== 'gs';
-    return memory.read(memory.wrap((flat ? 0n : registers.segments[register].base) + offset), size);
-  };
+  const read = (register: SegmentRegister, offset: bigint, size: number): Promise<Uint8Array> =>
+    memory.read(linearAt(registers, register, offset), size);
   const source = accesses.find(({ kind }) => kind === 'read');
   const operand = source ? await read(source.register, source.offset, Math.min(source.size, 10)) : new Uint8Array();
   const word = (index: number): number =>
@@ -137,17 +154,36 @@ async function operationOf(
       ? { op: mnemonic, selector: instruction.farBranchSelector, offset }
       : undefined;
   }
-  const [, op, width = 'w'] = /^(Retf|Iret)([wdq])/.exec(Code[instruction.code] ?? '') ?? [];
-  if (!op) return undefined;
-  const size = { w: 2, d: 4, q: 8 }[width] ?? 4;
+  return undefined;
+}
+
+type Frame = NonNullable<Instruction['frame']>;
+
+async function frameOf(
+  { code }: iced.Instruction,
+  registers: Registers,
+  memory: LinearMemory,
+): Promise<Frame | undefined> {
+  const size = { w: 2, d: 4, q: 8 }[/^(?:Retf|Iret)([wdq])/.exec(Code[code] ?? '')?.[1] ?? ''];
+  if (!size) return undefined;
   const stackSize = registers.mode === 'long' ? 64 : registers.segments.ss.flags & CACHE.DB ? 32 : 16;
-  const skipped = instruction.opCount > 0 ? instruction.immediate16 : 0;
-  const frame = await read('ss', BigInt.asUintN(stackSize, registers.general.rsp ?? 0n), 5 * size + skipped);
-  const stack = Number(readNumber(frame, op === 'Iret' ? 4 * size : 3 * size + skipped, 2));
+  const address = linearAt(registers, 'ss', BigInt.asUintN(stackSize, registers.general.rsp ?? 0n));
+  const bytes = await memory.read(address, FRAME_BYTES);
+  return bytes.length > 0 ? { size, address, bytes } : undefined;
+}
+
+function returnOf(instruction: iced.Instruction, { size, bytes }: Frame, { flags }: Registers): Operation {
+  const popped = { offset: readNumber(bytes, 0, size), selector: Number(readNumber(bytes, size, 2)) };
+  if (instruction.mnemonic === Mnemonic.Retf) {
+    const skipped = instruction.opCount > 0 ? instruction.immediate16 : 0;
+    return { op: 'retf', ...popped, stack: Number(readNumber(bytes, 3 * size + skipped, 2)) };
+  }
+  const toVirtual = (Number(readNumber(bytes, 2 * size, Math.min(size, 4))) & FLAGS.VM) !== 0;
   return {
-    op: op === 'Iret' ? 'iret' : 'retf',
-    offset: readNumber(frame, 0, size),
-    selector: Number(readNumber(frame, size, 2)),
-    stack,
+    op: 'iret',
+    ...popped,
+    stack: Number(readNumber(bytes, 4 * size, 2)),
+    nested: (flags & FLAGS.NT) !== 0,
+    toVirtual,
   };
 }

@@ -9,11 +9,7 @@ import { CR0 } from '../register-bits.ts';
 import { isTextbook, looksMeant } from '../slips.ts';
 import type { Misdirection } from '../table.ts';
 import type { LinearMemory } from './paging.ts';
-
-/** Where a kernel's file says that it is loaded. */
-interface Loaded {
-  readonly loads: readonly { readonly virtual: bigint; readonly size: number }[];
-}
+import type { Program } from './program.ts';
 
 type Guess = Omit<Misdirection, 'loaded'>;
 
@@ -23,21 +19,22 @@ const MOST_PAGES = 512;
 export async function findMisdirection(
   { registers, table = [] }: CpuCapture,
   memory: LinearMemory,
-  elf?: Loaded,
+  program: Program,
 ): Promise<Misdirection | undefined> {
   if (table.slice(1, 64).some(looksMeant)) return undefined;
   const { gdtr } = registers;
   // A short limit hides a table that is there.
   if (await holdsTable(memory, gdtr.base)) return undefined;
   for (const guesses of [fromBase, fromCode, fromOperand]) {
-    for (const guess of await guesses(registers, memory, elf)) {
-      if (await holdsTable(memory, guess.actual)) return { ...guess, loaded: gdtr.base };
+    for (const guess of await guesses(registers, memory, program)) {
+      if (await holdsTable(memory, guess.actual))
+        return { ...guess, loaded: gdtr.base, symbol: program.symbolAt(guess.actual) };
     }
   }
   return undefined;
 }
 
-const isTable = (bytes: Uint8Array): boolean =>
+export const isTable = (bytes: Uint8Array): boolean =>
   readNumber(bytes, 0, 8) === 0n &&
   toQuads(bytes).slice(1, 4).some(isTextbook) &&
   toQuads(bytes).some((quad) => isTextbook(quad) && isCode(decode(quad)));
@@ -98,15 +95,15 @@ async function fromCode(registers: Registers, memory: LinearMemory): Promise<Gue
 }
 
 /** Finds the operand by the bytes that the CPU took from it, in the kernel's image, on its stack or near its code. */
-async function fromOperand(registers: Registers, memory: LinearMemory, elf?: Loaded): Promise<Guess[]> {
+async function fromOperand(registers: Registers, memory: LinearMemory, { loads }: Program): Promise<Guess[]> {
   const { gdtr, general, segments, mode } = registers;
   const around = (address: bigint, pages: number): bigint[] =>
     range(2 * pages).map((page) => pageOf(address) + BigInt((page - pages) * 0x1000));
-  const image = (elf?.loads ?? []).flatMap(({ virtual, size }) =>
+  const image = loads.flatMap(({ virtual, size }) =>
     range(Math.min((size >> 12) + 2, MOST_PAGES)).map((page) => pageOf(virtual) + BigInt(page << 12)),
   );
   const stack = (general.rsp ?? 0n) + (mode === 'long' ? 0n : segments.ss.base);
-  const pages = [...new Set([...around(stack, 2), ...around(linearIp(registers), elf ? 2 : 32), ...image])]
+  const pages = [...new Set([...around(stack, 2), ...around(linearIp(registers), loads.length > 0 ? 2 : 32), ...image])]
     .filter((page) => page >= 0n)
     .slice(0, MOST_PAGES);
   const taken = encodeGdtr(gdtr, 'long').subarray(0, 5);

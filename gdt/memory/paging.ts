@@ -1,11 +1,14 @@
 // A CPU's view of memory, through its own page tables. Monitors do not tell whether a page is writable.
 
+import type { PageEntry, Walk } from '../clues.ts';
 import { type PageAccess, pageOf, type Registers } from '../moment.ts';
 import { isCanonical, readNumber } from '../numbers.ts';
-import { CR0, CR4, EFER } from '../register-bits.ts';
+import { CR0, CR4, EFER, PAGE } from '../register-bits.ts';
 
-const PAGE = 0x1000;
-const FRAME = 0x000f_ffff_ffff_f000n;
+const PAGE_BYTES = 0x1000;
+const LEVELS = ['page table', 'page directory', 'PDPT', 'PML4', 'PML5'];
+/** Reserved in the top entries of PAE paging. So is the accessed bit, but QEMU sets it. */
+const NO_RIGHTS = 0x1c6n;
 
 export interface Translation {
   readonly physical: bigint;
@@ -20,7 +23,7 @@ export class PhysicalMemory {
 
   /** Up to the end of the page. */
   async read(address: bigint, length: number): Promise<Uint8Array> {
-    const page = this.pages.get(pageOf(address)) ?? this.machine.readPhysical(pageOf(address), PAGE);
+    const page = this.pages.get(pageOf(address)) ?? this.machine.readPhysical(pageOf(address), PAGE_BYTES);
     this.pages.set(pageOf(address), page);
     const offset = Number(address & 0xfffn);
     return (await page).subarray(offset, offset + length);
@@ -41,33 +44,45 @@ export class LinearMemory {
     return BigInt.asUintN(this.long ? 64 : 32, linear);
   }
 
-  async translate(linear: bigint): Promise<Translation | undefined> {
-    const { cr0, cr3, cr4, a20 } = this.registers;
-    if (!(cr0 & CR0.PG)) return { physical: a20 ? linear : linear & ~0x10_0000n, writable: true };
+  async walk(linear: bigint): Promise<Walk> {
+    const { cr0, cr3, cr4, efer, a20 } = this.registers;
+    const entries: PageEntry[] = [];
+    if (!(cr0 & CR0.PG)) return { linear, entries, physical: a20 ? linear : linear & ~0x10_0000n };
     const five = (cr4 & CR4.LA57) !== 0n;
-    if (this.long && !isCanonical(linear, five ? 57 : 48)) return undefined;
+    if (this.long && !isCanonical(linear, five ? 57 : 48)) return { linear, entries };
     const size = cr4 & CR4.PAE ? 8 : 4;
     const shifts = this.long
       ? [48n, 39n, 30n, 21n, 12n].slice(five ? 0 : 1)
       : size === 8
         ? [30n, 21n, 12n]
         : [22n, 12n];
-    let table = size === 8 && !this.long ? cr3 & 0xffff_ffe0n : cr3 & FRAME;
-    let writable = true;
-    for (const shift of shifts) {
+    let table = size === 8 && !this.long ? cr3 & 0xffff_ffe0n : cr3 & PAGE.FRAME;
+    for (const [depth, shift] of shifts.entries()) {
       const index = (linear >> shift) & (size === 8 ? 0x1ffn : 0x3ffn);
-      const entry = readNumber(await this.physical.read(table + index * BigInt(size), size), 0, size);
-      if (!(entry & 1n)) return undefined;
-      table = entry & FRAME;
-      // The four top entries of PAE paging have neither a write bit nor a size bit.
-      if (shift === 30n && !this.long) continue;
-      writable &&= (entry & 2n) !== 0n;
-      if (shift === 12n || (entry & 0x80n && shift <= 30n && (size === 8 || cr4 & CR4.PSE))) {
-        const within = (1n << shift) - 1n;
-        return { physical: (table & ~within) | (linear & within), writable };
-      }
+      const address = table + index * BigInt(size);
+      const value = readNumber(await this.physical.read(address, size), 0, size);
+      const hasRights = shift !== 30n || this.long;
+      const isLarge = hasRights && shift > 12n && shift <= 30n && value & PAGE.LARGE && (size === 8 || cr4 & CR4.PSE);
+      const within = (1n << shift) - 1n;
+      const forbidden =
+        (efer & EFER.NXE && hasRights ? 0n : PAGE.NX) |
+        (hasRights ? 0n : NO_RIGHTS) |
+        (shift > 30n ? PAGE.LARGE : 0n) |
+        (isLarge ? within & ~0x1fffn & (size === 8 ? within : 0x20_0000n) : 0n);
+      const level = LEVELS[shifts.length - 1 - depth] ?? '';
+      entries.push({ level, index: Number(index), address, size, value, reserved: value & forbidden, hasRights });
+      if (!(value & PAGE.P)) break;
+      table = value & PAGE.FRAME;
+      if (shift === 12n || isLarge) return { linear, entries, physical: (table & ~within) | (linear & within) };
     }
-    return undefined;
+    return { linear, entries };
+  }
+
+  async translate(linear: bigint): Promise<Translation | undefined> {
+    const { physical, entries } = await this.walk(linear);
+    return physical === undefined
+      ? undefined
+      : { physical, writable: entries.every(({ value, hasRights }) => !hasRights || value & PAGE.W) };
   }
 
   /** What ring 0 may do. Without CR0.WP it may write anywhere. */

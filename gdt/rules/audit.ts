@@ -1,10 +1,13 @@
 // Judges one CPU at one moment: one finding for a cause, and the crash on the finding that caused it.
 
+import { tableOf } from '../cpu/state.ts';
 import { faultText } from '../history/words.ts';
+import { entryPatch, type Patch } from '../patch.ts';
+import { indexOf, isLocal } from '../selector.ts';
 import { faultOf, suspects } from './crash-cause.ts';
 import { crashRules } from './crash-rules.ts';
 import { stateRules } from './index.ts';
-import type { Raised, Rule, Severity, Subject } from './rule.ts';
+import type { Draft, Raised, Rule, Severity, Subject } from './rule.ts';
 import type { View } from './scene.ts';
 
 const severities: readonly Severity[] = ['error', 'warning', 'note'];
@@ -14,8 +17,16 @@ export const bySeverity = (a: { severity: Severity }, b: { severity: Severity })
 export function raise(set: readonly Rule[], view: View, ignore: readonly string[] = []): Raised[] {
   const cpu = view.live?.index ?? 0;
   return set.flatMap((rule) =>
-    ignore.includes(rule.id) ? [] : rule.check(view).map((draft) => ({ ...draft, rule: rule.id, cpu })),
+    ignore.includes(rule.id)
+      ? []
+      : rule.check(view).map((draft) => ({ ...draft, patch: draft.patch ?? patchOf(view, draft), rule: rule.id, cpu })),
   );
+}
+
+function patchOf({ live, cpu, partial }: View, { selector, corrected }: Draft): Patch | undefined {
+  if (!live || partial || selector === null || corrected === undefined) return undefined;
+  const { base } = isLocal(selector) ? live.registers.segments.ldtr : live.registers.gdtr;
+  return entryPatch(base, selector, tableOf(cpu, selector)?.quads[indexOf(selector)] ?? 0n, corrected);
 }
 
 export function audit(view: View, ignore: readonly string[], set = stateRules): Raised[] {

@@ -2,12 +2,13 @@
 
 import type { Capture } from '../capture.ts';
 import { listed } from '../describe.ts';
-import { eventsOf, type HistoryEvent, latestOf, type Place, type TableWrite } from '../history/events.ts';
+import { eventsOf, type HistoryEvent, latestOf, type TableWrite } from '../history/events.ts';
 import { placeText } from '../history/words.ts';
 import { linearIp } from '../moment.ts';
 import { quadHex } from '../numbers.ts';
 import { entryName, indexOf } from '../selector.ts';
 import { looksMeant } from '../slips.ts';
+import { placeOf } from './causes/cause.ts';
 import type { Raised } from './rule.ts';
 
 const MOST_WRITES = 3;
@@ -58,10 +59,6 @@ export function blamed(raised: Raised, { history }: Capture): Raised {
     at,
     events: history.flatMap((event, index) => (story.includes(event) ? index : [])),
   };
-}
-
-function placeOf(event?: Partial<Place>): Place | undefined {
-  return event?.address === undefined ? undefined : { address: event.address, symbol: event.symbol };
 }
 
 /** The writes to the live table that made it what the finding says. */

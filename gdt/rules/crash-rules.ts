@@ -6,10 +6,13 @@ import type { Fault } from '../moment.ts';
 import { hex } from '../numbers.ts';
 import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
 import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';
+import { absence } from './causes/page-tables.ts';
 import { blamedSelector, faultOf } from './crash-cause.ts';
 import { hasNoIdt } from './idt.ts';
 import type { Draft, Rule } from './rule.ts';
 import type { View } from './scene.ts';
+
+const PRIVILEGED = /^(cli|sti|hlt|in |out |l[gi]dt|ltr|lldt|rdmsr|wrmsr|invlpg|swapgs|mov .*\b[cd]r\d)/;
 
 function namedSelector(view: View, fault: Fault): number | undefined {
   const chain = hasNoIdt(fault.registers)
@@ -68,6 +71,27 @@ export function mayBeMeant({ end, registers, chain: [first] }: Fault): boolean {
   );
 }
 
+/** What the exception itself settles, or else what was ruled out. */
+function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault): string {
+  const { walk } = clues;
+  const isFlat = [...(instruction?.accesses ?? []).map(({ register }) => register), 'cs' as const].every((register) =>
+    registers.mode === 'long' ? register !== 'fs' && register !== 'gs' : registers.segments[register].base === 0n,
+  );
+  const isOwn = first?.vector === vectors.divideError || /^(ud\d|int ?3)/.test(instruction?.text ?? '');
+  const below = (registers.general.rsp ?? 0n) - (walk?.linear ?? 0n);
+  const stack =
+    below > -0x100n && below <= 0x100n
+      ? ' That is at the stack pointer, so the stack has overflowed or was never mapped.'
+      : '';
+  const unmapped =
+    walk && walk.physical === undefined ? ` ${hex(walk.linear)} is not mapped: ${absence(walk)}.${stack}` : '';
+  if (isOwn || (unmapped && instruction && isFlat)) return `This crash has nothing to do with segmentation.${unmapped}`;
+  if (registers.cpl === 3 && first?.vector === vectors.generalProtection && PRIVILEGED.test(instruction?.text ?? ''))
+    return 'Ring 3 may not run this instruction.';
+  const ruledOut = instruction ? " The model finds no fault in this instruction's selectors, limits and rights." : '';
+  return `The cause is not known.${unmapped}${ruledOut}`;
+}
+
 function otherFault(view: View): Draft[] {
   const fault = faultOf(view);
   if (!fault || fault.end === 'no-code' || namedSelector(view, fault) !== undefined) return [];
@@ -80,9 +104,7 @@ function otherFault(view: View): Draft[] {
   // Without the instruction, a #GP(0) may be a limit or a null selector as well as anything else.
   const unsure =
     !first || (!fault.instruction && isProtectionFault(first.vector) && !((first.errorCode ?? 0) & SELECTOR_ERROR.idt));
-  const verdict = unsure
-    ? 'There is too little to tell whether segmentation is the cause.'
-    : 'This crash has nothing to do with segmentation.';
+  const verdict = unsure ? 'There is too little to tell whether segmentation is the cause.' : knownOf(fault);
   const undelivered = hasNoIdt(registers)
     ? 'No IDT is loaded, so it became a triple fault.'
     : 'The IDT could not deliver it, so it became a triple fault.';
@@ -114,9 +136,9 @@ export const crashRules: readonly Rule[] = [
   {
     id: 'other-crash',
     severity: 'error',
-    summary: 'The kernel crashed, and segmentation is not the cause.',
+    summary: 'The kernel crashed, and no rule names the cause.',
     explanation:
-      'The first exception is reported with no guess at its cause. If ring 3 raised it, it is no page fault, and the kernel handled it and stopped, it is a note: test kernels end that way on purpose.',
+      'The first exception is reported with what is known and what was ruled out. If ring 3 raised it, it is no page fault, and the kernel handled it and stopped, it is a note: test kernels end that way on purpose.',
     check: otherFault,
   },
 ];

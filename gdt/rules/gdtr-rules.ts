@@ -4,13 +4,15 @@ import { diffCache, holdsDescriptor } from '../caches.ts';
 import { lookUp } from '../cpu/state.ts';
 import { listed } from '../describe.ts';
 import { isAccessed, isBusy } from '../descriptor.ts';
+import { eventsOf } from '../history/events.ts';
 import { ACCESSED_BIT } from '../layout.ts';
 import { hex, isCanonical, quadHex, readNumber, toBytes } from '../numbers.ts';
 import { CR0 } from '../register-bits.ts';
 import { isLocal, isNull, segmentRegisters, selectorHex } from '../selector.ts';
 import { isTextbook, looksMeant, unscramble } from '../slips.ts';
-import { type Misdirection, tableBytes } from '../table.ts';
+import { tableBytes } from '../table.ts';
 import { PAGE_ERROR } from '../vectors.ts';
+import { loadOf, misdirectionOf } from './operand-rules.ts';
 import type { Draft, Rule } from './rule.ts';
 import { accessAt, type View } from './scene.ts';
 
@@ -18,47 +20,12 @@ const lost = (message: string, fix: string): Draft[] => [
   { severity: 'error', subjects: ['table'], selector: null, message, fix },
 ];
 
-const misdirections: Record<Misdirection['cause'], (found: Misdirection) => [why: string, fix: string]> = {
-  padded: ({ offset }) => [
-    `The right base sits at byte ${offset} of the LGDT operand and the CPU reads it from byte 2, so the structure is padded`,
-    'pack the structure (__attribute__((packed)), #[repr(C, packed)]): a 16-bit limit, then the base',
-  ],
-  swapped: () => [
-    'The LGDT operand is mislaid: the base comes first, where the CPU reads the limit',
-    'put the 16-bit limit first, then the base',
-  ],
-  'missing-org': () => [
-    'The code is assembled for address 0, and the BIOS loads it at 0x7c00',
-    'add `org 0x7c00`, or add the load address to the base',
-  ],
-  'wrong-segment': () => [
-    'LGDT read its operand through a segment register with the wrong base',
-    'set DS before LGDT, or read the operand through CS: `lgdt [cs:...]`',
-  ],
-  truncated: () => [
-    'The base has lost its upper bits: LGDT takes 24 with a 16-bit operand, 32 in 32-bit code, and 64 only in 64-bit code',
-    'keep the table below that size for the early LGDT, and load it again from 64-bit code with a 10-byte operand',
-  ],
-  indirect: () => [
-    'LGDT was given the table itself or a pointer to the operand, or the operand points to a pointer',
-    "pass LGDT the address of the operand, and put the table's own address in it",
-  ],
-  physical: () => [
-    'The base is a linear address, and this one belongs to another mapping of the table',
-    'load the GDTR with the address that the table has under the current paging',
-  ],
-  offset: () => ["The base in the LGDT operand is not the table's address", "use the table's label as the base"],
-};
-
 function misdirected(view: View): Draft[] {
-  const found = view.live?.misdirection ?? view.capture.generated?.table.misdirection;
-  if (!found) return [];
-  const [why, fix] = misdirections[found.cause](found);
-  const unmapped = accessAt(view, found.loaded) === 'none' ? ', which is not mapped' : '';
-  return lost(
-    `The GDTR gets base ${hex(found.loaded)}${unmapped}, but the table is at ${hex(found.actual)}. ${why}.`,
-    fix,
-  );
+  const { live, capture, cpu } = view;
+  const known = live?.misdirection ?? capture.generated?.table.misdirection;
+  // The table may have been written there since.
+  const found = (known || !cpu.gdt.quads.slice(1, 64).some(looksMeant)) && misdirectionOf(view, 'lgdt', known);
+  return found ? [{ ...found, severity: 'error', subjects: ['table'], selector: null }] : [];
 }
 
 function unmapped(view: View): Draft[] {
@@ -105,6 +72,15 @@ function overwritten(view: View): Draft[] {
   const holds = cpu.gdt.quads.every((quad) => quad === 0n)
     ? 'only zeros'
     : `no descriptors (entry 1 is ${quadHex(cpu.gdt.quads[1] ?? 0n)})`;
+  const load = loadOf(view, 'lgdt');
+  const wasWritten = eventsOf(view.capture.history, 'table-write').some((write) => write.base === base);
+  if (load?.address !== undefined && !wasWritten && !load.table?.slice(1, 64).some(looksMeant)) {
+    const operand = load.operand === undefined ? '' : `, from the operand at ${hex(load.operand)}`;
+    return lost(
+      `LGDT loaded base ${hex(base)} and limit ${hex(cpu.gdt.limit)}${operand}. That points at ${holds}, and there has been no table there since.`,
+      "check that LGDT is given the address of a 16-bit limit and the table's address, and that both of them and the table are filled in first",
+    );
+  }
   return lost(
     `The GDTR (base ${hex(base)}, limit ${hex(cpu.gdt.limit)}) points at ${holds}. The table was overwritten after it was loaded, or LGDT was given the wrong address.`,
     "keep the table in static memory that nothing reuses (not on a stack, not in the loader's memory), and check the LGDT operand",
@@ -245,7 +221,7 @@ export const gdtrRules: readonly Rule[] = [
     severity: 'error',
     summary: 'The LGDT operand does not point at the table.',
     explanation:
-      'The operand is a 16-bit limit followed at once by a linear base. gdtlab reports this when it finds the real table: behind padding, with the fields swapped, at the load address of a boot sector, through another segment, or above the bits that LGDT kept.',
+      'The operand is a 16-bit limit followed at once by a linear base. gdtlab reports this when it finds the real table: behind padding, with the fields swapped, at the load address of a boot sector, through another segment, above the bits that LGDT kept, or through a pointer that was at hand.',
     check: misdirected,
   },
   {

@@ -2,13 +2,19 @@
 
 import { type GateProblem, gateAt, gateProblem, gateSize } from '../cpu/interrupt.ts';
 import { exceptionName, kindPhrase } from '../describe.ts';
-import type { Descriptor } from '../descriptor.ts';
-import { hex } from '../numbers.ts';
+import { type Descriptor, decode, isCode, isGate } from '../descriptor.ts';
+import { isIdt } from '../memory/operand-search.ts';
+import type { Registers } from '../moment.ts';
+import { hex, quadHex, toBytes } from '../numbers.ts';
+import type { Patch } from '../patch.ts';
 import { FLAGS } from '../register-bits.ts';
+import { reorder } from '../slips.ts';
 import { isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';
+import { cause, placeOf } from './causes/cause.ts';
 import { faultOf } from './crash-cause.ts';
-import { hasNarrowGates, hasNoIdt } from './idt.ts';
-import type { Draft, Rule } from './rule.ts';
+import { gatePatch, hasNarrowGates, hasNoIdt } from './idt.ts';
+import { loadOf, operandPatch } from './operand-rules.ts';
+import { type Draft, entrySubject, type Rule } from './rule.ts';
 import type { View } from './scene.ts';
 
 const attributeByte = ({ p, dpl, s, type }: Descriptor): number => (p << 7) | (dpl << 5) | (s << 4) | type;
@@ -34,17 +40,62 @@ function refusedGate(view: View): Refused | undefined {
   return problem && { vector, problem, gate, bySoftware };
 }
 
-const cause = (message: string, fix: string): Draft[] => [
-  { severity: 'error', subjects: ['fault'], selector: null, message, fix },
+/** Fields of a gate that are declared in the wrong order, as the bytes that they move. */
+const MISORDERS: readonly (readonly [what: string, order: readonly number[]])[] = [
+  ['the attribute byte and the zero byte before it swapped', [0, 1, 2, 3, 5, 4, 6, 7]],
+  ['the selector and the low word of the offset swapped', [2, 3, 0, 1, 4, 5, 6, 7]],
+  ['the high word of the offset before the attribute byte', [0, 1, 2, 3, 6, 7, 4, 5]],
+  ['its two dwords swapped', [4, 5, 6, 7, 0, 1, 2, 3]],
+  ['its bytes in reverse order', [7, 6, 5, 4, 3, 2, 1, 0]],
 ];
+
+function scrambledGate(view: View): Draft[] {
+  const fault = faultOf(view);
+  const vector =
+    fault?.interrupt ??
+    (fault && fault.chain.length > 1 && !view.uses.some(({ origin }) => origin === 'crash')
+      ? refusedGate(view)?.vector
+      : undefined);
+  const quad = vector === undefined ? undefined : view.live?.idt?.[(vector * gateSize(view.mode)) / 8];
+  const enters = (each: bigint): boolean => {
+    const gate = decode(each);
+    return (
+      isIdt(toBytes([each])) &&
+      isGate(gate) &&
+      view.entries.some(({ selector, descriptor }) => selector === gate.target && isCode(descriptor))
+    );
+  };
+  if (vector === undefined || !quad || hasNoIdt(fault?.registers as Registers) || enters(quad)) return [];
+  const [what, order] = MISORDERS.find(([, each]) => enters(reorder(...each)(quad))) ?? [];
+  if (!order) return [];
+  const meant = reorder(...order)(quad);
+  const fix = `lay a gate out as offset 15:0, selector, a zero byte, the attribute byte, offset 31:16: ${quadHex(meant)}`;
+  return cause(view, `IDT gate ${hex(vector)} is ${quadHex(quad)}, which is a gate with ${what}.`, fix, {
+    patch: gatePatch(view, vector, (before) => before ^ quad ^ meant),
+  }).map((draft) => ({
+    ...draft,
+    subjects: [
+      ...draft.subjects,
+      ...view.uses
+        .filter(({ origin, refusal }) => origin === 'gate' && refusal)
+        .map(({ selector }) => entrySubject(selector)),
+    ],
+  }));
+}
+
+const withAttribute = (view: View, vector: number, byte: number): { patch?: Patch } => ({
+  patch: gatePatch(view, vector, (before) => (before & ~(0xffn << 40n)) | (BigInt(byte) << 40n)),
+});
 
 function closedGate(view: View): Draft[] {
   const { vector = 0, problem, gate } = refusedGate(view) ?? {};
   if (problem !== 'dpl' || !gate) return [];
   const ring = view.live?.registers.cpl ?? 3;
   return cause(
+    view,
     `IDT gate ${hex(vector)} has DPL ${gate.dpl} (attribute byte ${hex(attributeByte(gate))}), so INT from ring ${ring} may not use it.`,
     `give the gate DPL ${ring}: attribute byte ${hex(attributeByte({ ...gate, dpl: ring }))}`,
+    withAttribute(view, vector, attributeByte({ ...gate, dpl: ring })),
   );
 }
 
@@ -55,21 +106,33 @@ function unusableGate(view: View): Draft[] {
   if (problem === 'beyond-limit') {
     const size = gateSize(view.mode);
     return cause(
+      view,
       `${name} ends at byte ${hex((vector + 1) * size - 1)}, beyond the IDTR limit ${hex(view.live?.registers.idtr.limit ?? 0)}.`,
       `set the limit to the IDT's size in bytes minus 1, which is ${hex(256 * size - 1)} for 256 gates${otherwise}`,
+      {
+        patch: operandPatch(view, 'lidt', view.live?.registers.idtr.base ?? 0n, 256 * size - 1),
+        at: placeOf(loadOf(view, 'lidt')),
+      },
     );
   }
   if (!gate || (problem !== 'not-a-gate' && problem !== 'not-present')) return [];
   const byte = hex(attributeByte(gate), 2);
-  if (gate.kind === 'null') return cause(`${name} is empty.`, `give vector ${hex(vector)} an IDT gate${otherwise}`);
+  if (gate.kind === 'null')
+    return cause(view, `${name} is empty.`, `give vector ${hex(vector)} an IDT gate${otherwise}`);
   return problem === 'not-present'
     ? cause(
+        view,
         `${name} is not present (P=0, attribute byte ${byte}).`,
         `give it a handler and set P: attribute byte ${hex(attributeByte({ ...gate, p: 1 }))}${otherwise}`,
+        gate.kind !== 'task-gate' && isGate(gate) && gate.offset
+          ? withAttribute(view, vector, attributeByte({ ...gate, p: 1 }))
+          : {},
       )
     : cause(
+        view,
         `${name} has the attribute byte ${byte}, and so is ${kindPhrase(gate)}, not an interrupt or trap gate.`,
         'byte 5 of a gate is 0x8e for an interrupt gate, or 0xee where ring 3 may call it',
+        withAttribute(view, vector, 0x8e | (gate.dpl << 5)),
       );
 }
 
@@ -97,10 +160,22 @@ function misplacedInterrupt(view: View): Draft[] {
   const irq = interrupt - vectors.doubleFault;
   const name = exceptionName(interrupt);
   return cause(
-    `IRQ ${irq}${irq === 0 ? ', the timer,' : ''} arrived on vector ${interrupt}${name.startsWith('#') ? `, which belongs to ${name}` : ''}. That is where the BIOS leaves the PIC's interrupts: the PIC was not remapped.`,
-    'before STI, remap the PIC to vector 0x20 or above and give those vectors gates, or mask its interrupts',
+    view,
+    `IRQ ${irq}${irq === 0 ? ', the timer,' : ''} arrived on vector ${interrupt}${name.startsWith('#') ? `, which belongs to ${name}` : ''}. That is where the BIOS leaves the PIC's interrupts: the PIC was not remapped.${hasNoIdt(view.live?.registers as Registers) ? ' Interrupts are on, and no IDT is loaded either.' : ''}`,
+    hasNoIdt(view.live?.registers as Registers)
+      ? 'keep interrupts off (CLI before setting CR0.PE) until an IDT is loaded and the PIC is remapped'
+      : 'before STI, remap the PIC to vector 0x20 or above and give those vectors gates, or mask its interrupts',
   );
 }
+
+export const scrambledGateRule: Rule = {
+  id: 'gate-scrambled',
+  severity: 'error',
+  summary: 'The fields of an IDT gate are in the wrong order.',
+  explanation:
+    "The gate that an interrupt needed is unusable, and undoing one common mix-up makes it a gate to the kernel's code.",
+  check: scrambledGate,
+};
 
 export const idtRules: readonly Rule[] = [
   {

@@ -1,5 +1,8 @@
+import { gateSize } from '../cpu/interrupt.ts';
 import { decode, type Gate, isGate } from '../descriptor.ts';
 import type { Registers } from '../moment.ts';
+import { hex } from '../numbers.ts';
+import type { Patch } from '../patch.ts';
 import type { Scene } from './scene.ts';
 
 export interface IdtGate {
@@ -35,4 +38,25 @@ export function hasNarrowGates(scene: Pick<Scene, 'live' | 'mode'>): boolean {
     gates.length > 0 &&
     gates.filter(({ vector }) => head(idt[vector * 2]) === head(idt[vector * 2 + 1])).length * 2 > gates.length
   );
+}
+
+/** Rewrites a gate, all 16 bytes of it in long mode. */
+export function gatePatch(
+  { live, mode }: Scene,
+  vector: number,
+  change: (before: bigint) => bigint,
+  where = `IDT gate ${hex(vector)}`,
+): Patch | undefined {
+  const size = gateSize(mode);
+  const [low, high = 0n] = live?.idt?.slice((vector * size) / 8) ?? [];
+  if (!live || low === undefined) return undefined;
+  const before = size === 16 ? low | (high << 64n) : low;
+  return {
+    kind: 'linear',
+    where,
+    address: live.registers.idtr.base + BigInt(vector * size),
+    size,
+    before,
+    after: change(before),
+  };
 }

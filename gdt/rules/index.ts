@@ -1,6 +1,13 @@
+import { handlerAddressRule, idtOperandRule, tssAddressRule } from './causes/addresses.ts';
+import { frameRules, narrowExitRule } from './causes/frames.ts';
+import { instructionRules } from './causes/instructions.ts';
+import { loadingRule } from './causes/loading.ts';
+import { codeRules, modeRules } from './causes/mode-switches.ts';
+import { lostCodeRule, pageEntryRule, unpagedRule } from './causes/page-tables.ts';
+import { baseRules } from './causes/segment-bases.ts';
 import { crashRules } from './crash-rules.ts';
 import { gdtrRules } from './gdtr-rules.ts';
-import { idtRules } from './idt-rules.ts';
+import { idtRules, scrambledGateRule } from './idt-rules.ts';
 import { ldtRule } from './ldt-rule.ts';
 import { registerRules, staleRule } from './register-rules.ts';
 import type { Rule } from './rule.ts';
@@ -14,7 +21,20 @@ import { tssRules } from './tss-rules.ts';
 
 /** The rules that look at one CPU's state, from the most specific cause to the most general. */
 export const stateRules: readonly Rule[] = [
+  unpagedRule,
+  ...modeRules,
+  loadingRule,
+  ...codeRules,
+  narrowExitRule,
+  handlerAddressRule,
+  lostCodeRule,
+  ...baseRules,
+  pageEntryRule,
   ...gdtrRules,
+  idtOperandRule,
+  scrambledGateRule,
+  ...frameRules,
+  ...instructionRules,
   ldtRule,
   staleRule,
   ...tableRules,
@@ -22,6 +42,7 @@ export const stateRules: readonly Rule[] = [
   ...systemRules,
   ...selectorRules,
   ...registerRules,
+  tssAddressRule,
   ...tssRules,
   ...idtRules,
   ...strayRules,

@@ -46,7 +46,7 @@ function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
     else groups.set(key, [draft]);
   }
   return [...groups.values()].map((group) => {
-    const { rule, severity, selector, message, fix, event, fields, corrected, at, events } = group[0] as Raised;
+    const { rule, severity, selector, message, fix, event, fields, corrected, at, events, patch } = group[0] as Raised;
     const also = [
       ...new Set(
         group.flatMap((other) => (other.selector === null || other.selector === selector ? [] : other.selector)),
@@ -67,6 +67,7 @@ function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
       cpus,
       at,
       events,
+      patch,
     };
   });
 }

@@ -2,14 +2,17 @@
 
 import { isRealModeLeftover } from '../caches.ts';
 import { extent } from '../cpu/access.ts';
+import { gateSize } from '../cpu/interrupt.ts';
 import { lookUp, type Reason, type Refusal, tableOf } from '../cpu/state.ts';
 import { capitalised, kindPhrase } from '../describe.ts';
 import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate, isWritable } from '../descriptor.ts';
 import { EMPTY } from '../entries.ts';
 import { BUSY_BIT, type Field, withFields } from '../layout.ts';
-import { cacheSegment } from '../moment.ts';
+import { cacheSegment, linearIp } from '../moment.ts';
 import { hex, quadHex } from '../numbers.ts';
+import type { Patch } from '../patch.ts';
 import { entryName, indexOf, isLocal, isNull, rplOf, selectorHex, withRpl } from '../selector.ts';
+import { operandPatch } from './operand-rules.ts';
 import { type Draft, entrySubject, type Subject } from './rule.ts';
 import type { Use, View } from './scene.ts';
 
@@ -29,6 +32,7 @@ interface Words {
   readonly fields?: readonly Field[];
   readonly corrected?: bigint;
   readonly subjects?: readonly Subject[];
+  readonly patch?: Patch;
 }
 
 export function refusalDraft(view: View, use: Use, refusal: Refusal): Draft {
@@ -49,6 +53,7 @@ export function refusalDraft(view: View, use: Use, refusal: Refusal): Draft {
     selector,
     message,
     variant: reason,
+    patch: rest.corrected === undefined ? selectorPatch(view, use, refusal) : undefined,
     ...rest,
   };
 }
@@ -61,6 +66,35 @@ export function suitable({ entries, mode }: View, as: Use['as'], ring: number): 
   };
   const found = entries.find(({ descriptor }) => descriptor.p && fits(descriptor));
   return found && withRpl(found.selector, as === 'tss' || as === 'ldt' ? 0 : ring);
+}
+
+/** Where the selector stands in memory, in a frame, a gate or the TSS, the one that the fix offers goes there. */
+function selectorPatch(
+  view: View,
+  { origin, as, ring, vector }: Use,
+  { selector, reason }: Refusal,
+): Patch | undefined {
+  const dpl = lookUp(view.cpu, selector)?.dpl ?? 0;
+  const better = reason === 'rpl' ? withRpl(selector, dpl) : suitable(view, as, ring);
+  const { instruction, registers } = view.capture.fault ?? {};
+  if (better === undefined || !view.live) return undefined;
+  const word = { kind: 'linear', size: 2, before: BigInt(selector), after: BigInt(better) } as const;
+  if (origin === 'tss') return { ...word, where: 'SS0', address: view.live.registers.segments.tr.base + 8n };
+  if (vector !== undefined)
+    return {
+      ...word,
+      where: `the selector in IDT gate ${hex(vector)}`,
+      address: view.live.registers.idtr.base + BigInt(vector * gateSize(view.mode) + 2),
+    };
+  if (origin !== 'crash' || !instruction?.frame || !registers) return undefined;
+  const slot = as === 'code' ? 1 : instruction.operation?.op === 'iret' ? 4 : 3;
+  const { address, size } = instruction.frame;
+  return {
+    ...word,
+    where: `the stacked ${as === 'code' ? 'CS' : 'SS'}`,
+    address: address + BigInt(slot * size),
+    at: linearIp(registers),
+  };
 }
 
 function otherSelector({ view, use }: Context): string {
@@ -108,6 +142,10 @@ function beyondTable(context: Context, size: number): Words {
         ? raise
         : `${otherSelector(context)}; or, if the entry exists, ${raise}`,
     subjects: ['limit'],
+    ...(!isLocal(selector) &&
+      (quad || suitable(view, context.use.as, context.use.ring) === undefined) && {
+        patch: operandPatch(view, 'lgdt', view.base ?? 0n, needed),
+      }),
   };
 }
 
@@ -267,6 +305,7 @@ const words: Record<Reason, (context: Context) => Words> = {
     ...change('set the limit to 0x67', quad, { limit: 0x67 }),
   }),
   'stack-room': plain('the stack pointer lies outside that segment', "point it inside the stack segment's limit"),
+  'nested-task': plain('NT is set in the flags', 'clear NT before IRET'),
   privileged: plain('only ring 0 may run this instruction', 'run it in ring 0'),
   'io-denied': plain('the I/O bitmap denies the port', "clear the port's bit"),
 };

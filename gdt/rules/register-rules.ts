@@ -49,8 +49,9 @@ function relevant(differences: readonly Difference[], register: SelectorRegister
 function staleness(view: View, registers: Registers, register: SelectorRegister): Stale | undefined {
   if (!holdsDescriptor(registers, register) || loadedByFastCall(view, register)) return undefined;
   // The instruction that faulted was loading this very selector, so the mistake is in the entry.
-  const { op, selector: loading } = { selector: -1, ...faultOf(view)?.instruction?.operation };
-  if (op !== 'iret' && loading === registers.segments[register].selector && register !== 'tr') return undefined;
+  const operation = faultOf(view)?.instruction?.operation;
+  const loading = operation && 'selector' in operation && operation.op !== 'iret' ? operation.selector : undefined;
+  if (loading === registers.segments[register].selector && register !== 'tr') return undefined;
   const cache = registers.segments[register];
   const { selector } = cache;
   const descriptor = lookUp(view.cpu, selector);

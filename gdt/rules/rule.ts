@@ -1,6 +1,8 @@
-import type { HistoryEvent, Place } from '../history/events.ts';
+import type { Place } from '../clues.ts';
+import type { HistoryEvent } from '../history/events.ts';
 import type { Field } from '../layout.ts';
 import type { Fault } from '../moment.ts';
+import type { Patch } from '../patch.ts';
 import { indexOf, isLocal } from '../selector.ts';
 import type { View } from './scene.ts';
 
@@ -26,6 +28,11 @@ export interface Finding {
   readonly at?: Place;
   /** The events that led to it, as indices into the history. */
   readonly events?: readonly number[];
+  /** The fix, where it is a change of data in a running kernel. */
+  readonly patch?: Patch;
+  /** With `prove`: whether that change got the kernel past this fault, and in words what happened. */
+  readonly proof?: 'confirmed' | 'refuted';
+  readonly trial?: string;
 }
 
 /**
@@ -36,7 +43,7 @@ export interface Finding {
 export type Subject =
   'table' | 'run' | 'fault' | 'idt' | 'ldt' | 'limit' | 'tss' | 'ist' | 'io' | 'read-only' | 'star' | `entry ${string}`;
 
-export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus' | 'events'> {
+export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus' | 'events' | 'proof' | 'trial'> {
   /** The first is the finding's own; it accounts for the others too. */
   readonly subjects: readonly Subject[];
   /** Findings of one rule and severity fold into one, unless this tells them apart. */

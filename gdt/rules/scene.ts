@@ -41,6 +41,8 @@ export interface Use {
   /** The ring that it is meant for. */
   readonly ring: number;
   readonly register?: SelectorRegister;
+  /** Of a gate. */
+  readonly vector?: number;
   readonly refusal?: Refusal;
 }
 

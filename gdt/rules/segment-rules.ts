@@ -243,14 +243,15 @@ export const segmentRules: readonly Rule[] = [
       summary: '64-bit code has a base, which the CPU ignores.',
       explanation: 'In 64-bit mode only FS, GS, the TSS and the LDT have a base.',
     },
-    ({ quad, descriptor: d }, _, { mode }) =>
+    ({ quad, descriptor: d }, uses, { mode }) =>
       mode === 'long' &&
+      !uses.some(({ register }) => register === 'fs' || register === 'gs') &&
       isCode(d) &&
       d.l === 1 &&
       d.base !== 0n && {
         severity: 'warning',
         says: `is 64-bit code with base ${hex(d.base)}, which the CPU takes as 0`,
-        ...change('clear the base', quad, { base: 0 }),
+        ...change('unless FS or GS is loaded from it, clear the base', quad, { base: 0 }),
       },
   ),
   entryRule(

@@ -3,7 +3,8 @@
 import type { Reason } from '../cpu/state.ts';
 import { listed } from '../describe.ts';
 import { hex } from '../numbers.ts';
-import { FLAGS } from '../register-bits.ts';
+import type { Patch } from '../patch.ts';
+import { FLAGS, MSR } from '../register-bits.ts';
 import { selectorHex } from '../selector.ts';
 import { hasNarrowGates } from './idt.ts';
 import { refusalDraft, suitable } from './refusals.ts';
@@ -37,7 +38,11 @@ function gateDrafts(view: View): Draft[] {
     return [{ severity: leftOver, subjects: [entrySubject(broken[0].selector), 'ist'], selector: null, message, fix }];
   }
   return [...new Set(broken.map((use) => use.selector))].flatMap((selector) => {
-    const [use, ...others] = broken.filter((candidate) => candidate.selector === selector);
+    const { interrupt, chain } = view.capture.fault ?? {};
+    const isNeeded = ({ vector }: Use): number => Number(vector === (interrupt ?? chain?.[0]?.vector));
+    const [use, ...others] = broken
+      .filter((candidate) => candidate.selector === selector)
+      .sort((a, b) => isNeeded(b) - isNeeded(a));
     if (!use?.refusal) return [];
     const draft = refusalDraft(view, use, use.refusal);
     const more = others.length > 0 ? ` The same selector is in ${others.length} more of the gates.` : '';
@@ -60,6 +65,12 @@ function gateDrafts(view: View): Draft[] {
   });
 }
 
+function starPatch({ live }: View, shift: bigint, selector: number): Patch {
+  const before = live?.msrs?.star ?? 0n;
+  const after = (before & ~(0xffffn << shift)) | (BigInt(selector) << shift);
+  return { kind: 'msr', number: MSR.star, where: 'STAR', before, after };
+}
+
 function starDrafts(view: View): Draft[] {
   const found = firstRefusal(view, 'star');
   if (!found) return [];
@@ -74,7 +85,15 @@ function starDrafts(view: View): Draft[] {
   const base = Number((view.live?.msrs?.star ?? 0n) >> 48n);
   if (use.refusal?.reason === 'rpl') {
     const message = `STAR[63:48] is ${hex(base)}, with RPL ${base & 3}. On AMD processors SYSRET then leaves SS = ${selectorHex(use.selector)} in ring 3, and the next IRETQ to it raises #GP.`;
-    return [{ ...draft, subjects, message, fix: `set STAR[63:48] to ${hex(base | 3)}` }];
+    return [
+      {
+        ...draft,
+        subjects,
+        message,
+        fix: `set STAR[63:48] to ${hex(base | 3)}`,
+        patch: starPatch(view, 48n, base | 3),
+      },
+    ];
   }
   const [code, stack] = [suitable(view, 'code', use.ring), suitable(view, 'stack', use.ring)];
   const message = `${draft.message} The instruction does not read the table, so the fault comes at the next IRETQ.`;
@@ -83,7 +102,8 @@ function starDrafts(view: View): Draft[] {
   const fix = use.ring
     ? `${ready ? `set STAR[63:48] to ${hex(stack - 8)}` : 'put user data directly before 64-bit user code, and set STAR[63:48] to the user data selector minus 8, with RPL 3'}: SYSRET takes SS from it + 8 and CS from it + 16`
     : `${ready ? `set STAR[47:32] to ${hex(code)}` : 'put kernel data directly after kernel code, and set STAR[47:32] to the kernel code selector'}: SYSCALL takes CS from it and SS from it + 8`;
-  return [{ ...draft, subjects, message, fix, corrected: undefined }];
+  const patch = ready ? starPatch(view, use.ring ? 48n : 32n, use.ring ? stack - 8 : code) : undefined;
+  return [{ ...draft, subjects, message, fix, corrected: undefined, patch }];
 }
 
 function sysenterDrafts(view: View): Draft[] {
@@ -92,7 +112,12 @@ function sysenterDrafts(view: View): Draft[] {
   const { use, ...draft } = found;
   const order = listed(['kernel code', 'kernel data', 'user code', 'user data']);
   const fix = `set SYSENTER_CS to the first of four entries in a row: ${order}`;
-  return [{ ...draft, severity: use.origin === 'sysexit' ? 'warning' : 'error', fix, corrected: undefined }];
+  const [before, after] = [view.live?.msrs?.sysenterCs ?? 0, suitable(view, 'code', 0)];
+  const patch: Patch | undefined =
+    after === undefined || after === before
+      ? undefined
+      : { kind: 'msr', number: MSR.sysenterCs, where: 'SYSENTER_CS', before: BigInt(before), after: BigInt(after) };
+  return [{ ...draft, severity: use.origin === 'sysexit' ? 'warning' : 'error', fix, corrected: undefined, patch }];
 }
 
 export const selectorRules: readonly Rule[] = [

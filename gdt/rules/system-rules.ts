@@ -5,6 +5,7 @@ import { farTransfer } from '../cpu/transfer.ts';
 import { kindPhrase } from '../describe.ts';
 import { bitsOf, byteLimit, isGate } from '../descriptor.ts';
 import { hex } from '../numbers.ts';
+import { entryPatch } from '../patch.ts';
 import { looksMeant } from '../slips.ts';
 import { IO_BITMAP_BYTES, tssSize } from '../tss.ts';
 import { vectors } from '../vectors.ts';
@@ -54,7 +55,7 @@ export const systemRules: readonly Rule[] = [
       explanation:
         'Code written for 8-byte descriptors drops base bits 63:32. From the table alone this is a guess, made when the GDT is in the higher half; in a running kernel it is an error once the address is not mapped.',
     },
-    ({ descriptor: d }, uses, view) => {
+    ({ descriptor: d, selector }, uses, view) => {
       const high = view.base ?? 0n;
       if (
         isGate(d) ||
@@ -71,6 +72,7 @@ export const systemRules: readonly Rule[] = [
         fix: `write base bits 63:32 into the descriptor's second quadword; ${hex(meant)} was probably meant`,
         fields: ['base'],
         also: ['tss', 'ist', 'io'],
+        patch: view.live && { ...entryPatch(high, selector + 8, 0n, meant >> 32n), loose: 0n },
       };
     },
   ),

@@ -2,12 +2,14 @@
 
 import { portAccess } from '../cpu/task-state.ts';
 import { listed } from '../describe.ts';
-import { hex, range } from '../numbers.ts';
+import { gateLayout, writeField } from '../layout.ts';
+import { hex, range, readNumber } from '../numbers.ts';
+import type { Patch } from '../patch.ts';
 import { isNull, selectorHex } from '../selector.ts';
 import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../tss.ts';
 import { vectors } from '../vectors.ts';
 import { faultOf, suspects } from './crash-cause.ts';
-import { gatesOf, type IdtGate } from './idt.ts';
+import { gatePatch, gatesOf, type IdtGate } from './idt.ts';
 import { suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
 import { accessAt, type View } from './scene.ts';
@@ -28,6 +30,26 @@ function stacksInUse(view: View): number[] {
 
 const severityOf = (view: View, slot: number): 'error' | 'warning' =>
   slot > 0 || ringThree(view) !== 'possible' ? 'error' : 'warning';
+
+function tssPatch(
+  { live }: View,
+  where: string,
+  offset: number,
+  old: Uint8Array,
+  meant: Uint8Array,
+): Patch | undefined {
+  const [before, after] = [readNumber(old, 0, old.length), readNumber(meant, 0, old.length)];
+  return (
+    live && {
+      kind: 'linear',
+      where,
+      address: live.registers.segments.tr.base + BigInt(offset),
+      size: old.length,
+      before,
+      after,
+    }
+  );
+}
 
 function notLoaded(view: View): Draft[] {
   const { live, roles, entries } = view;
@@ -101,6 +123,13 @@ function mislaid(view: View): Draft[] {
         tr.bits === 64
           ? 'pack the structure: 4 reserved bytes, then RSP0, in 104 bytes in all'
           : 'give every field 4 bytes, selectors too, in 104 bytes in all',
+      patch: tssPatch(
+        view,
+        "the TSS's fields",
+        4,
+        tr.bytes.subarray(4, 0x5c),
+        shifted(tr, shift).bytes.subarray(4, 0x5c),
+      ),
     },
   ];
 }
@@ -123,6 +152,10 @@ function ringStack(view: View): Draft[] {
       selector: tr.selector,
       message: `In the TSS, ${problem}. An interrupt in ring 3 switches to that stack and faults.`,
       fix,
+      patch:
+        problem.startsWith('SS0') && data
+          ? tssPatch(view, 'SS0', 8, tr.bytes.subarray(8, 10), Uint8Array.of(data, data >> 8))
+          : undefined,
     },
   ];
 }
@@ -146,6 +179,9 @@ function istStacks(view: View): Draft[] {
         severity: 'error',
         message,
         fix: near ? `put ${near} in the gate. ${counting}` : `set IST${broken.ist} to the top of a mapped stack`,
+        patch: near
+          ? gatePatch(view, broken.vector, (before) => writeField(before, gateLayout.count, near))
+          : undefined,
       },
     ];
   }

@@ -87,7 +87,10 @@ function gateUses(scene: Scene): Use[] {
   return gatesOf(scene).map(({ vector, gate }) => {
     const who = `the selector in IDT gate ${vector}`;
     if (gate.kind !== 'task-gate') {
-      return judged({ who, origin: 'gate', as: 'code', selector: gate.target, ring: 0 }, enterGate(scene.cpu, gate));
+      return judged(
+        { who, origin: 'gate', as: 'code', selector: gate.target, ring: 0, vector },
+        enterGate(scene.cpu, gate),
+      );
     }
     const claim: Claim = { who, origin: 'gate', as: 'tss', selector: gate.target, ring: 0 };
     const running = scene.live?.registers.segments.tr.selector === gate.target;

@@ -9,8 +9,10 @@ import { Places } from '../../inputs/places.ts';
 import { checkMachineOptions, type MachineOptions } from '../engines/machine.ts';
 import { AttachedQemu } from '../engines/qemu/attach.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
+import { withClues } from './clues.ts';
 import { collect, readCpu } from './collect.ts';
 import { detailed } from './fault-details.ts';
+import { located } from './located.ts';
 import { type RegressionOptions, regression } from './regression.ts';
 
 export interface AttachOptions extends Pick<MachineOptions, 'timeout' | 'signal'>, JudgeOptions, RegressionOptions {
@@ -29,10 +31,10 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
   try {
     await qemu.pause();
     // With -no-reboot -no-shutdown, a triple fault freezes the guest.
-    const places = new Places(elf);
+    const places = new Places(elf, options.symbols);
     const crash = qemu.status === 'shutdown' ? await frozenFault(qemu, places) : undefined;
     const faulted = crash && { index: crash.cpu, registers: crash.registers };
-    const { cpus, unchecked } = await collect(qemu, { isRom: false }, elf, faulted);
+    const { cpus, unchecked, memory } = await collect(qemu, { isRom: false }, places, faulted);
     options.signal?.throwIfAborted();
     const stop = {
       kind: 'attach',
@@ -43,7 +45,8 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
       { what: 'the history', why: 'gdtlab attached to a run that had begun' },
       { what: LIMITS, why: "QEMU's software CPU does not enforce them" },
     ];
-    return conclude(socket, { cpus, stop, fault: crash, unchecked: [...unseen, ...unchecked] });
+    const fault = crash && (await withClues(crash, { memory, places, cpus }));
+    return await located(conclude(socket, { cpus, stop, fault, unchecked: [...unseen, ...unchecked] }), places);
   } finally {
     await qemu.close();
   }

@@ -10,7 +10,9 @@ import { checkMachineOptions, engineOf, type GuestOptions } from '../engines/mac
 import { allowsOwnClock, checkQemuArguments, cpuCount } from '../engines/qemu/arguments.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
 import { Companion } from './companion.ts';
+import { located } from './located.ts';
 import { type Observed, observe, type Trial } from './observe.ts';
+import { proved } from './prove.ts';
 import { type RegressionOptions, regression } from './regression.ts';
 import { awaitsStop, type Stops } from './watch.ts';
 
@@ -29,6 +31,8 @@ export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOpti
   readonly allowFault?: readonly string[];
   /** With false, only the last state is judged. */
   readonly history?: boolean;
+  /** Run again with each fix made in the guest. */
+  readonly prove?: boolean;
   readonly onProgress?: (seconds: number, serial: string) => void;
 }
 
@@ -39,7 +43,7 @@ export async function check(path: string, options: CheckOptions = {}): Promise<R
   checkOptions(options);
   const kernel = recognise(path, options.symbols, options.firmware);
   const stops = stopsOf(kernel, options);
-  const places = new Places(kernel.elf);
+  const places = new Places(kernel.elf, options.symbols ?? path);
   const allows = places.within(options.allowFault ?? [], '--allow-fault', options.symbols ?? path);
   const conclude = await regression(options);
   const { history = true, onProgress } = options;
@@ -58,7 +62,9 @@ export async function check(path: string, options: CheckOptions = {}): Promise<R
   try {
     const observed = await withWholePause(trial, await withFirstFault(trial, await observe(trial)));
     const capture = await companion.join(observed);
-    return { ...conclude(path, capture), engine: engineOf(options), serial: observed.serial };
+    await companion.close();
+    const result = { ...conclude(path, capture), engine: engineOf(options), serial: observed.serial };
+    return await located(options.prove ? await proved(result, trial, options.ignore) : result, places, options.signal);
   } finally {
     await companion.close();
   }

@@ -5,16 +5,17 @@ import { switchStack } from '../../gdt/cpu/task-state.ts';
 import { listed } from '../../gdt/describe.ts';
 import { decode, isGate } from '../../gdt/descriptor.ts';
 import type { TableRegister } from '../../gdt/gdtr.ts';
+import { findTss } from '../../gdt/memory/misaddresses.ts';
 import { findMisdirection } from '../../gdt/memory/misdirection.ts';
 import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { NO_PROGRAM, type Program } from '../../gdt/memory/program.ts';
 import { type CpuCapture, type Msrs, type PageAccess, pageOf, type Registers, tableMode } from '../../gdt/moment.ts';
 import { range, toQuads } from '../../gdt/numbers.ts';
 import { SHIFTS, shifted } from '../../gdt/rules/tss-stacks.ts';
 import { viewsOf } from '../../gdt/rules/view.ts';
 import { isNull } from '../../gdt/selector.ts';
 import { IO_BITMAP_BYTES } from '../../gdt/tss.ts';
-import type { Elf } from '../../inputs/elf.ts';
 import type { Machine } from '../engines/machine.ts';
 
 export interface Collected {
@@ -30,7 +31,7 @@ const MOST_SYSTEM_ENTRIES = 64;
 export async function collect(
   machine: Machine & { msrs(): Promise<Msrs[] | undefined> },
   origins: Origins,
-  elf?: Elf,
+  program: Program,
   faulted?: Pick<CpuCapture, 'index' | 'registers'> & Partial<CpuCapture>,
 ): Promise<Collected> {
   const memory = new PhysicalMemory(machine);
@@ -43,7 +44,7 @@ export async function collect(
     const asleep = registers.mode === 'real' && registers.halted;
     if (index > 0 && !isFaulted && (asleep || (await ownerOf(registers, new LinearMemory(memory, registers), origins))))
       parked.push(index);
-    else cpus.push(isFaulted && faulted.table ? faulted : await readCpu(index, registers, memory, origins, elf));
+    else cpus.push(isFaulted && faulted.table ? faulted : await readCpu(index, registers, memory, origins, program));
   }
   const msrs = await machine.msrs();
   const why = 'the kernel has put no table of its own there';
@@ -56,14 +57,15 @@ export async function readCpu(
   registers: Registers,
   memory: PhysicalMemory,
   origins: Origins,
-  elf?: Elf,
+  program = NO_PROGRAM,
 ): Promise<CpuCapture> {
   const linear = new LinearMemory(memory, registers);
   const borrowedFrom = await ownerOf(registers, linear, origins);
   const cpu = await structures(index, registers, linear);
   const borrowedIdt = sameRegister(registers.idtr, origins.atEntry?.idtr) || isFirmwareIdt(cpu);
-  const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, elf);
-  return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection };
+  const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, program);
+  const misplacedTss = borrowedFrom ? undefined : await findTss(cpu, linear, program);
+  return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection, misplacedTss };
 }
 
 /** The GDT and the LDT alone, which is quicker. */

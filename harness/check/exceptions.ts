@@ -1,12 +1,13 @@
 // Follows each exception from its delivery to its fate.
 
+import type { Trail } from '../../gdt/clues.ts';
 import type { ExceptionEvent, Fate } from '../../gdt/history/events.ts';
 import { Fates, type Raised, type Resumption } from '../../gdt/history/fates.ts';
 import type { Journal } from '../../gdt/history/journal.ts';
 import type { PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { type CpuCapture, type Fault, linearIp } from '../../gdt/moment.ts';
 import { isProtectionFault, vectors } from '../../gdt/vectors.ts';
-import type { Delivery } from '../engines/sightings.ts';
+import type { Delivery, Lookout } from '../engines/sightings.ts';
 import { readCpu } from './collect.ts';
 import { detailed, isProbe, resumptionsOf } from './fault-details.ts';
 import type { Run } from './run.ts';
@@ -17,17 +18,23 @@ export interface Followed extends Raised {
   readonly allowed: boolean;
   /** Whether it came after the stop. */
   readonly late: boolean;
+  /** The deliveries that came before it. */
+  readonly earlier: readonly Delivery[];
   state?: CpuCapture;
+  trail?: Trail;
 }
 
 const WORST_LAST: readonly Fate[] = ['mended', 'unknown', 'carried-on', 'stopped'];
 /** How many exceptions are read in full. */
 const MOST_STATES = 128;
+const MOST_RECENT = 7;
 
 export class Exceptions {
   readonly fates = new Fates<Followed>((entry, fate) => this.settle(entry, fate));
   /** The latest exception, and how often in a row it has come with the same registers. */
   streak?: { readonly fault: Fault; readonly key: string; readonly count: number };
+  /** The latest deliveries, oldest first. */
+  recent: readonly Delivery[] = [];
   private undescribed: Followed[] = [];
   private states = 0;
   private frozen = false;
@@ -45,6 +52,8 @@ export class Exceptions {
   delivered(delivery: Delivery, cpuOf: () => number): void {
     const { address, cpl, vector, bySoftware, isException } = delivery;
     if (address === undefined) return;
+    const earlier = this.recent;
+    if (!this.frozen) this.recent = [...earlier.slice(-MOST_RECENT), delivery];
     if (cpl === 3 && this.fates.open.length > 0) this.fates.ranUserCode(cpuOf());
     const isMisplaced = !bySoftware && vector < vectors.firstFree && vector !== vectors.nonMaskable;
     const found = isException || isMisplaced ? delivery.fault() : undefined;
@@ -59,7 +68,7 @@ export class Exceptions {
     const index = late
       ? undefined
       : this.journal.add({ kind: 'exception', cpu: fault.cpu, address: ip, fault, fate: 'mended', allowed });
-    const entry = { fault, index, allowed, late };
+    const entry = { fault, index, allowed, late, earlier };
     this.fates.raised(entry);
     if (late) return;
     this.undescribed = [
@@ -71,15 +80,16 @@ export class Exceptions {
   }
 
   /** Reads what the log does not hold, for the exceptions that have come since memory could last be read. */
-  async describe(memory: PhysicalMemory): Promise<void> {
+  async describe(memory: PhysicalMemory, lookout?: Lookout): Promise<void> {
     const { places, origins } = this.run;
     for (const entry of this.undescribed.splice(0)) {
       const { registers, cpu, chain } = entry.fault;
       const isOpen = this.fates.open.includes(entry);
       if (!isOpen && !this.isFirst(entry)) continue;
+      entry.trail = lookout?.trail(cpu, true);
       if (chain[0]?.vector !== vectors.pageFault) entry.fault = await detailed(entry.fault, places, memory);
       if (isOfTables(entry.fault) && !isProbe(entry.fault) && this.states++ < MOST_STATES)
-        entry.state = await readCpu(cpu, registers, memory, origins, places.elf);
+        entry.state = await readCpu(cpu, registers, memory, origins, places);
       if (isOpen && registers.cpl === 0) entry.resumptions = await resumptionsOf(entry.fault, memory);
       const event = this.eventOf(entry);
       if (event && !event.state && !event.fault.instruction)

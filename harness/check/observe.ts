@@ -6,6 +6,7 @@ import type { HistoryEvent } from '../../gdt/history/events.ts';
 import { PAUSE_SECONDS, type Rest } from '../../gdt/history/stopping.ts';
 import { type Fault, linearIp } from '../../gdt/moment.ts';
 import { isTableFault } from '../../gdt/rules/past.ts';
+import { vectors } from '../../gdt/vectors.ts';
 import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
 import { pluginLibrary } from '../../host/plugin.ts';
 import { locate } from '../../host/programs.ts';
@@ -19,11 +20,13 @@ import type { Guest, GuestOptions, Recording } from '../engines/machine.ts';
 import { QemuGuest } from '../engines/qemu/guest.ts';
 import { requireQemu } from '../engines/qemu/process.ts';
 import { Serial } from '../engines/serial.ts';
+import { withClues } from './clues.ts';
 import { type Collected, collect } from './collect.ts';
 import type { Ending } from './ending.ts';
 import { detailed } from './fault-details.ts';
 import { Recorder } from './recorder.ts';
 import { Run } from './run.ts';
+import type { Surgeon } from './surgeon.ts';
 import { isMeant, type Stops, type Watched, Watcher } from './watch.ts';
 
 /** All that a run needs, resolved from the user's options. */
@@ -38,6 +41,8 @@ export interface Trial {
   readonly ownClock: boolean;
   /** Puts the kernel on a medium, where the usual way does not suit. */
   readonly medium?: (folder: string) => Promise<Medium>;
+  /** Makes fixes in the guest. */
+  readonly surgeon?: Surgeon;
   /** A fault that an earlier run has shown to follow the stop. */
   readonly coming?: Fault;
   readonly onProgress?: (seconds: number, serial: string) => void;
@@ -92,13 +97,14 @@ async function observeWith(trial: Trial, plugin: string | undefined, lack: strin
   });
   const work = async (): Promise<Observed> => {
     recorder?.attach(guest);
-    const watcher = new Watcher(guest, run, stops, recorder);
+    const watcher = new Watcher(guest, run, stops, recorder, trial.surgeon);
     const watched = await watcher.watch(trial.onProgress);
     const serial = run.serial.text;
     await recorder?.stop();
     const { stop, ending, collected, unchecked } = await conclude(trial, guest, run, watcher, watched);
-    const fault = ending && (await detailed(ending.fault, places, collected.memory));
+    if (ending && collected.memory) await run.locate(ending.fault.registers, collected.memory);
     const recorded = recorder?.finish();
+    const fault = ending && (await explained(ending.fault, guest, run, collected, recorder, recorded?.history));
     const unseen = recorder ? 'loads and writes of tables as they happen' : 'the history';
     const capture: Capture = {
       cpus: collected.cpus,
@@ -147,7 +153,7 @@ async function conclude(
   { stop, crash, rest }: Watched,
 ): Promise<Conclusion> {
   const read = ({ fault, state }: Partial<Ending> = {}): Promise<Collected> =>
-    collect(guest, run.origins, run.kernel.elf, fault && { ...state, index: fault.cpu, registers: fault.registers });
+    collect(guest, run.origins, run.places, fault && { ...state, index: fault.cpu, registers: fault.registers });
   const known = crash ?? (coming && { fault: coming });
   if (known && guest.aborted)
     return {
@@ -175,6 +181,24 @@ async function conclude(
     collected: atStop ?? (await read(ending)),
     unchecked: rest?.onlySeconds === undefined ? [] : [{ what: 'what follows a long pause', why }],
   };
+}
+
+async function explained(
+  raised: Fault,
+  guest: Guest,
+  { places, kernel, origins }: Run,
+  { memory, cpus }: Conclusion['collected'],
+  recorder?: Recorder,
+  history?: readonly HistoryEvent[],
+): Promise<Fault> {
+  const fault = await detailed(raised, places, memory);
+  if (!memory || fault.meant) return fault;
+  const { open = [], recent } = recorder?.exceptions ?? {};
+  const followed = open.find((each) => linearIp(each.fault.registers) === linearIp(fault.registers));
+  const hadHandler = followed && fault.chain.every(({ vector }) => vector !== vectors.doubleFault);
+  const trail = hadHandler ? followed.trail : guest.lookout?.trail(fault.cpu, false);
+  const [now, earlier] = [(await guest.registers())[fault.cpu], followed?.earlier ?? recent];
+  return withClues(fault, { memory, places, cpus, now, kernel, atEntry: origins.atEntry, history, trail, earlier });
 }
 
 /** Lets the handlers that are at work come back. Gives whether the guest still ran new code at the end. */

@@ -6,20 +6,22 @@ import { likeliestCpu } from '../../gdt/history/attribution.ts';
 import { changesBetween, type Doer, suspectRange } from '../../gdt/history/changes.ts';
 import type { HistoryEvent } from '../../gdt/history/events.ts';
 import { Journal, type NewEvent } from '../../gdt/history/journal.ts';
+import { searchOperand } from '../../gdt/memory/operand-search.ts';
 import { runsFirmware } from '../../gdt/memory/owner.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { type Fault, movedTo, type Registers } from '../../gdt/moment.ts';
-import { refusedAccess } from '../../gdt/rules/crash-cause.ts';
+import { CR0 } from '../../gdt/register-bits.ts';
 import { isProtectionFault } from '../../gdt/vectors.ts';
 import type { Guest } from '../engines/machine.ts';
 import type { Delivery, Mark, Sighting, Step } from '../engines/sightings.ts';
-import { readCpu, readQuads, readTables } from './collect.ts';
+import { readQuads, readTables } from './collect.ts';
 import { Exceptions } from './exceptions.ts';
-import { decoder, detailed } from './fault-details.ts';
 import { LiveTables } from './live-tables.ts';
+import { misstepAt } from './missteps.ts';
 import type { Run } from './run.ts';
 
 const BOOT_SECTOR = 0x7c00n;
+const NARROW: Readonly<Record<string, 'sysret' | 'sysexit'>> = { '0f07': 'sysret', '0f35': 'sysexit' };
 /** How many events keep the state of their CPU. */
 const MOST_STATES = 256;
 /** How often the CPU is held at a handler's start, or where the kernel would go on. */
@@ -65,6 +67,8 @@ export class Recorder {
   async entered(registers: Registers): Promise<void> {
     if (this.phase === 'waiting') this.known[0] = registers;
     this.start();
+    const high = !(registers.cr0 & CR0.PG) && this.run.higherHalf;
+    if (high) this.guest.lookout?.forbid(...high);
     if (this.known[0] === registers) await this.follow(0, registers, new PhysicalMemory(this.guest));
   }
 
@@ -85,7 +89,7 @@ export class Recorder {
   async stop(): Promise<void> {
     await this.guest.settle();
     if (!this.guest.aborted) {
-      await this.exceptions.describe(new PhysicalMemory(this.guest));
+      await this.exceptions.describe(new PhysicalMemory(this.guest), this.guest.lookout);
       await this.glance(await this.guest.registers());
     }
     this.phase = 'over';
@@ -153,7 +157,7 @@ export class Recorder {
       const state = landing?.fault()?.registers ?? movedTo(registers, next);
       if (!faulted) await this.held(step, state, memory);
       rest();
-      await this.exceptions.describe(memory);
+      await this.exceptions.describe(memory, this.guest.lookout);
       this.setMarks();
     })();
   }
@@ -165,21 +169,11 @@ export class Recorder {
   ): Promise<void> {
     // QEMU does not wrap the sum of a segment's base and an offset.
     const address = site >> 32n === 1n && registers.mode !== 'long' ? BigInt.asUintN(32, site) : site;
+    const before = this.known[cpu];
     await this.observe(cpu, registers, memory, { cause, address, operand });
-    if (cause !== 'access' && cause !== 'zeros') return;
-    const { places, origins, allows } = this.run;
-    const fault: Fault = { end: cause === 'zeros' ? 'no-code' : 'unenforced', cpu, chain: [], registers };
-    if (cause === 'access' && !suspectRange(registers)) return;
-    const described = await detailed(fault, places, memory);
-    if (cause === 'access' && !refusedAccess(described)) return;
-    const state = await readCpu(cpu, registers, memory, origins, places.elf);
-    if (cause === 'access') {
-      this.journal.add({ kind: 'forbidden-access', cpu, address, fault: described, state, allowed: allows(address) });
-      return;
-    }
-    const jump = await (await decoder()).lastInstruction(address, next, registers, new LinearMemory(memory, registers));
-    this.journal.add({ kind: 'no-code', cpu, address: jump, fault: described, state });
-    this.ranOff ??= described;
+    const misstep = await misstepAt({ cause, cpu, address, next, operand, registers, before, memory }, this.run);
+    if (misstep) this.journal.add(misstep);
+    if (misstep?.kind === 'no-code') this.ranOff ??= misstep.fault;
   }
 
   private async observe(cpu: number, registers: Registers, memory: PhysicalMemory, doer?: Doer): Promise<void> {
@@ -197,6 +191,7 @@ export class Recorder {
     }
     for (const event of events) {
       if (event.kind === 'lgdt') await this.run.loaded(event, registers, memory);
+      if (event.kind === 'paging') this.guest.lookout?.forbid(0n, 0n);
       const isNew = this.journal.find(event) === undefined && this.states++ < MOST_STATES;
       this.journal.add(isNew ? await this.withState(event, registers, before, memory) : event);
     }
@@ -220,10 +215,18 @@ export class Recorder {
   ): Promise<NewEvent> {
     const { cpu } = event;
     const linear = new LinearMemory(memory, registers);
-    if (event.kind === 'lidt') return { ...event, table: await readQuads(linear, registers.idtr, 0x1000) };
+    const isLoad = event.kind === 'lgdt' || event.kind === 'lidt';
+    const misdirection =
+      isLoad && event.operand !== undefined
+        ? await searchOperand(event.kind, event.operand, registers, linear, this.run.places)
+        : undefined;
+    if (event.kind === 'lidt')
+      return { ...event, misdirection, table: await readQuads(linear, registers.idtr, 0x1000) };
     const state = await readTables(cpu, registers, linear);
     if (event.kind === 'ltr' || event.kind === 'lldt')
       return { ...event, state, table: event.kind === 'ltr' ? state.table : state.ldt };
+    if (event.kind === 'mode' && event.address !== undefined)
+      return { ...event, state, narrow: NARROW[Buffer.from(await linear.read(event.address, 2)).toString('hex')] };
     if (event.kind !== 'lgdt') return { ...event, state };
     // LGDT changes no segment register, so they still show how the old table was used.
     const [table, gdtr] = [this.tables.gdtOf(cpu), before?.gdtr];
@@ -231,7 +234,7 @@ export class Recorder {
       table && gdtr && event.address !== undefined
         ? { ...state, table, registers: { ...state.registers, gdtr } }
         : undefined;
-    return { ...event, state, table: state.table?.length ? state.table : undefined, retired };
+    return { ...event, state, table: state.table?.length ? state.table : undefined, retired, misdirection };
   }
 
   private async follow(cpu: number, registers: Registers, memory: PhysicalMemory): Promise<void> {

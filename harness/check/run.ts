@@ -3,13 +3,14 @@
 import type { TableLoad } from '../../gdt/history/events.ts';
 import { type Origins, ownerOf, sameRegister } from '../../gdt/memory/owner.ts';
 import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
-import type { Registers } from '../../gdt/moment.ts';
+import { linearIp, type Registers } from '../../gdt/moment.ts';
 import type { Kernel } from '../../inputs/kernel.ts';
 import type { Places } from '../../inputs/places.ts';
 import type { Serial } from '../engines/serial.ts';
 
 const BOOT_SECTOR = { start: 0x7c00n, end: 0x7e00n };
 const MOST_OWN = 64;
+const CODE_SAMPLE = 96;
 /** GRUB hands over on a table of this limit, which it loads from a copy of its code. */
 const HAND_OVER_LIMIT = 0x20;
 
@@ -27,6 +28,21 @@ export class Run {
     this.origins = { isRom: kernel.kind === 'rom' };
   }
 
+  /** The addresses of a higher-half kernel, as 32-bit code has them. */
+  get higherHalf(): [from: bigint, to: bigint] | undefined {
+    const high = this.places.loads
+      .map(({ virtual, physical, size }) => ({ start: BigInt.asUintN(32, virtual), physical, size }))
+      .filter(({ start, physical }) => start >= 0x8000_0000n && start !== physical);
+    const [first, last] = [high[0], high.at(-1)];
+    return first && last && [first.start, last.start + BigInt(last.size)];
+  }
+
+  /** Learns where a relocated kernel is, from the code that a CPU runs. */
+  async locate(registers: Registers, memory: PhysicalMemory): Promise<void> {
+    const ip = linearIp(registers);
+    if (this.places.elf) this.places.relocate(ip, await new LinearMemory(memory, registers).read(ip, CODE_SAMPLE));
+  }
+
   /** A table belongs to whoever loads it, however much it looks like a loader's. */
   async loaded(
     { address, register }: Pick<TableLoad, 'address' | 'register'>,
@@ -36,6 +52,7 @@ export class Run {
     const { kernel, places, origins } = this;
     const { own = [], atEntry } = origins;
     if (address === undefined || sameRegister(register, atEntry?.gdtr)) return;
+    if (kernel.entries.length === 0) await this.locate(registers, memory);
     if (own.length >= MOST_OWN || own.some((each) => sameRegister(each, register))) return;
     const isBios = kernel.firmware === 'bios' && (kernel.kind === 'disk' || kernel.kind === 'cd');
     const isOwn =

@@ -16,6 +16,7 @@ import { type Ending, Endings } from './ending.ts';
 import { decoder } from './fault-details.ts';
 import type { Recorder } from './recorder.ts';
 import type { Run } from './run.ts';
+import type { Surgeon } from './surgeon.ts';
 
 export interface Stops {
   /** With `state`, only when the CPU is there with that stack and code segment. */
@@ -57,6 +58,7 @@ export class Watcher {
     private readonly run: Run,
     private readonly stops: Stops,
     private readonly recorder?: Recorder,
+    private readonly surgeon?: Surgeon,
   ) {
     ({ kernel: this.kernel, serial: this.serial } = run);
     this.endings = new Endings(guest, run, recorder);
@@ -75,7 +77,8 @@ export class Watcher {
     const { guest, stops } = this;
     const { until, after = Number.POSITIVE_INFINITY, timeout } = stops;
     try {
-      for (const address of new Set([...this.kernel.entries, ...(until ? [until] : [])].map((each) => each.address)))
+      const landmarks = [...this.kernel.entries, ...(until ? [until] : [])].map((each) => each.address);
+      for (const address of new Set([...landmarks, ...(this.surgeon?.addresses ?? [])]))
         await guest.setBreakpoint(address, true);
       const begun = performance.now();
       for (let seconds = 0; ; seconds = (performance.now() - begun) / 1000) {
@@ -128,7 +131,7 @@ export class Watcher {
     const { until } = this.stops;
     const memory = new PhysicalMemory(guest);
     await guest.settle();
-    for (const registers of await guest.registers()) {
+    for (const [cpu, registers] of (await guest.registers()).entries()) {
       const isAt = async ({ address, bytes }: Landmark, sure = false): Promise<boolean> =>
         linearIp(registers) === address &&
         (sure || Buffer.from(bytes).equals(await new LinearMemory(memory, registers).read(address, bytes.length)));
@@ -140,8 +143,16 @@ export class Watcher {
         this.started = true;
         this.startedAt = await this.clock();
         for (const { address } of kernel.entries)
-          if (address !== until?.address) await guest.setBreakpoint(address, false);
+          if (address !== until?.address && !this.surgeon?.addresses.has(address))
+            await guest.setBreakpoint(address, false);
       }
+      const isKernel = this.origins.atEntry !== undefined || kernel.entries.length === 0 || kernel.kind === 'disk';
+      if (
+        isKernel &&
+        (await this.surgeon?.visit(guest, cpu, registers)) === false &&
+        linearIp(registers) !== until?.address
+      )
+        await guest.setBreakpoint(linearIp(registers), false);
       // A kernel that runs may have patched its own code, and no loader lives in the higher half.
       const state = until?.state ?? registers;
       const same =

@@ -41,6 +41,17 @@ export interface Rig extends Machine {
 
 export type GuestEvent = 'running' | 'serial' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off';
 
+export type Settable = 'rax' | 'rcx' | 'rdx' | 'ip' | 'cr0' | 'cr3' | 'cr4';
+
+/** Changes to a guest that stands at a breakpoint. */
+export interface Hands {
+  writePhysical(address: bigint, bytes: Uint8Array): Promise<void>;
+  /** Absent where the engine has no way. */
+  setRegister?(cpu: number, name: Settable, value: bigint): Promise<void>;
+  /** Runs one instruction, under no breakpoint at `address`. */
+  step(address: bigint): Promise<void>;
+}
+
 /** A machine that runs a user's kernel. It starts paused. */
 export interface Guest extends Machine {
   /** Lets the guest run for up to `ms`. After 'running', it may still be running. */
@@ -51,6 +62,7 @@ export interface Guest extends Machine {
   readonly aborted: boolean;
   /** At a linear address. Only while paused. */
   setBreakpoint(address: bigint, on: boolean): Promise<void>;
+  readonly hands: Hands;
   /** Whether it may run past a breakpoint. */
   readonly missesBreakpoints?: boolean;
   /** The fault behind a 'triple-fault' or an abort. */

@@ -1,5 +1,6 @@
 // What an engine tells of a run while it goes on.
 
+import type { Trail } from '../../gdt/clues.ts';
 import type { Fault, Registers } from '../../gdt/moment.ts';
 
 /** The kind of instruction that has just run, or else why the CPU is held. */
@@ -18,6 +19,8 @@ export type Cause =
   /** The first store or string operation of an instruction in the suspect range. */
   | 'access'
   | 'zeros'
+  /** A store to the forbidden range. */
+  | 'stray'
   /** A watched range has been written to. */
   | 'write'
   | 'mark';
@@ -91,6 +94,10 @@ export interface Lookout {
   mark(marks: readonly Mark[]): void;
   /** Code in this range of addresses runs with a segment that is null or small. */
   suspect(from: bigint, to: bigint): void;
+  /** The first store to these linear addresses is reported. */
+  forbid(from: bigint, to: bigint): void;
+  /** As it is now, or as it was at the last mark. */
+  trail(cpu: number, atMark: boolean): Trail;
   /** How many blocks of new code have run. */
   readonly fresh: number;
   /** A test for the instructions that have run so far. It may say yes wrongly, but not no. */

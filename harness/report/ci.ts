@@ -34,9 +34,15 @@ export function junitXml(command: string, cases: readonly TestCase[]): string {
 const escaped = (text: string, special: RegExp): string =>
   printableLines(text).replace(special, (character) => encodeURIComponent(character));
 
-export function annotation(level: 'error' | 'warning', file: string, title: string, message: string): string {
+export function annotation(
+  level: 'error' | 'warning',
+  file: string,
+  title: string,
+  message: string,
+  line?: number,
+): string {
   const property = (text: string): string => escaped(text, /[%\n:,]/g);
-  return `::${level} file=${property(file)},title=${property(title)}::${escaped(message, /[%\n]/g)}\n`;
+  return `::${level} file=${property(file)},${line ? `line=${line},` : ''}title=${property(title)}::${escaped(message, /[%\n]/g)}\n`;
 }
 
 export function annotations({ input, findings }: Result): string {
@@ -44,7 +50,13 @@ export function annotations({ input, findings }: Result): string {
     .map((finding) =>
       finding.severity === 'note'
         ? ''
-        : annotation(finding.severity, input, `gdtlab ${finding.rule}`, findingText(finding)),
+        : annotation(
+            finding.severity,
+            finding.at?.file ?? input,
+            `gdtlab ${finding.rule}`,
+            findingText(finding),
+            finding.at?.line,
+          ),
     )
     .join('');
 }

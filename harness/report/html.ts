@@ -17,7 +17,16 @@ import { decodeTss, tssLayouts } from '../../gdt/tss.ts';
 import { diagramRows } from './diagram.ts';
 import { grid, paged, section } from './html-page.ts';
 import { timelineHtml, wholeTimelineHtml } from './html-timeline.ts';
-import { type Annotated, annotated, counted, engineNames, headline, mainScene, uncheckedText } from './overview.ts';
+import {
+  type Annotated,
+  annotated,
+  counted,
+  engineNames,
+  headline,
+  mainScene,
+  placeLine,
+  uncheckedText,
+} from './overview.ts';
 import type { Result } from './result.ts';
 import { markup } from './text.ts';
 
@@ -110,8 +119,10 @@ ${paged(differences, ({ where }) => markup(where), rows)}${section(
 )}</article>`;
 }
 
-function findingHtml({ severity, rule, event, message, fix, events = [] }: Finding, result: Result): string {
-  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${markup(message)}</p>${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${markup(fix)}.</p></div>`;
+function findingHtml(finding: Finding, result: Result): string {
+  const { severity, rule, event, message, fix, trial, events = [] } = finding;
+  const place = placeLine(finding) && `<p><code>${markup(placeLine(finding))}</code></p>`;
+  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${markup(message)}</p>${place}${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${markup(fix)}.</p>${trial ? `<p>${markup(trial)}</p>` : ''}</div>`;
 }
 
 function diagramHtml(descriptor: Descriptor, marked: readonly string[] = []): string {

@@ -61,14 +61,19 @@ export function resultJson(result: Result): object {
       instruction: capture.fault?.instruction?.text,
       cr2: maybeHex(capture.fault?.chain[0]?.cr2),
     },
-    findings: findings.map(({ selector, corrected, also, at, ...rest }) => ({
+    findings: findings.map(({ selector, corrected, also, at, patch, ...rest }) => ({
       ...rest,
       selector: maybeHex(selector),
       corrected: corrected === undefined ? undefined : quadHex(corrected),
       also: also?.map((each) => hex(each)),
       at: at && { ...at, address: hex(at.address) },
+      patch: patch && { where: patch.where, before: hex(patch.before), after: hex(patch.after) },
     })),
-    history: capture.history?.map(eventJson) ?? [],
+    history:
+      capture.history?.map((event, index) => {
+        const { file, line } = result.history[index] ?? {};
+        return { ...eventJson(event), file, line };
+      }) ?? [],
     unchecked: result.unchecked,
     stop: capture.stop,
     steps: steps?.map((step) => ({ ...step, selector: maybeHex(step.selector) })),

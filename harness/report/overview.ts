@@ -60,7 +60,7 @@ export function headline(result: Result): string {
       : fault.stateUnknown
         ? 'in real mode'
         : fault.symbol
-          ? `in ${fault.symbol} (${address})`
+          ? `in ${fault.symbol} (${lineText(result.fault ?? {}) ?? address})`
           : `at ${address}`;
     return `${what} ${where}${cpus.length > 1 ? `, on CPU ${fault.cpu}` : ''}`;
   }
@@ -91,13 +91,23 @@ export function timelineRows({ history }: Result, indices: readonly number[]): s
     const event = history[index];
     if (!event) return [];
     const { cpu, address, symbol, text, count } = event;
-    const place = symbol ?? (address === null ? 'unseen' : hex(address));
+    const place = lineText(event) ?? symbol ?? (address === null ? 'unseen' : hex(address));
     return [
       [String(index + 1), ...(several ? [`CPU ${cpu}`] : []), place, count > 1 ? `${text} (${count} times)` : text],
     ];
   });
 }
 
-export function findingText({ event, message, fix }: Finding): string {
-  return `${event ? `${event}. ` : ''}${message}\nFix: ${fix}.`;
+/** "gdt.c:41". */
+export function lineText({ file, line }: { file?: string; line?: number }): string | undefined {
+  return file && `${file.slice(file.lastIndexOf('/') + 1)}:${line}`;
+}
+
+/** The instruction that made the mistake, with its source line. */
+export function placeLine({ at }: Finding): string {
+  return at?.file ? `${at.file}:${at.line}    ${at.source ?? at.symbol ?? ''}` : '';
+}
+
+export function findingText({ event, message, fix, trial }: Finding): string {
+  return `${event ? `${event}. ` : ''}${message}\nFix: ${fix}.${trial ? `\n${trial}` : ''}`;
 }

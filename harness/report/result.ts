@@ -35,6 +35,8 @@ export interface FaultSummary {
   readonly symbol: string | null;
   /** The stub's step. */
   readonly step: string | null;
+  readonly file?: string;
+  readonly line?: number;
 }
 
 export interface EventSummary {
@@ -43,6 +45,9 @@ export interface EventSummary {
   /** The instruction. Null where only its effect was seen. */
   readonly address: bigint | null;
   readonly symbol: string | null;
+  /** For the events that led to a finding, where the kernel has DWARF. */
+  readonly file?: string;
+  readonly line?: number;
   readonly text: string;
   /** How often it was seen. */
   readonly count: number;

@@ -8,7 +8,16 @@ import type { Finding } from '../../gdt/rules/rule.ts';
 import { isNull, selectorHex, selectorRegisters } from '../../gdt/selector.ts';
 import { isProtectionFault } from '../../gdt/vectors.ts';
 import { diagramText } from './diagram.ts';
-import { annotated, counted, engineNames, headline, mainScene, timelineRows, uncheckedText } from './overview.ts';
+import {
+  annotated,
+  counted,
+  engineNames,
+  headline,
+  mainScene,
+  placeLine,
+  timelineRows,
+  uncheckedText,
+} from './overview.ts';
 import type { Result, Step } from './result.ts';
 import { columns, type Paint, plain, printable, wrapped } from './text.ts';
 
@@ -82,11 +91,8 @@ function withBlocks(title: string, blocks: readonly (readonly string[])[]): stri
   return `${title}\n${filled.join('')}`;
 }
 
-function findingLines(
-  { rule, severity, event, message, fix, cpus, events = [] }: Finding,
-  result: Result,
-  paint: Paint,
-): string[] {
+function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
+  const { rule, severity, event, message, fix, cpus, trial, events = [] } = finding;
   const { fault } = result;
   const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
   const lead = printable(
@@ -103,8 +109,10 @@ function findingLines(
   return [
     `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
     ...wrapped(message + decoded, WIDTH),
+    ...[placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`),
     ...(story.length > 0 ? ['', ...story, ''] : []),
     ...wrapped(`Fix: ${fix}.`, WIDTH),
+    ...(trial ? wrapped(trial, WIDTH) : []),
   ];
 }
 

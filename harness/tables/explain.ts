@@ -17,7 +17,7 @@ export const MOST_LOG = 64 << 20;
 
 const NOT_RUN = {
   what: 'the code that loads and uses the table',
-  why: 'nothing was run; `gdtlab check` runs a kernel',
+  why: 'only the table was judged; `gdtlab check` runs the rest of the program',
 };
 
 export interface ExplainOptions extends SubjectOptions, JudgeOptions {

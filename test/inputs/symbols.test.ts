@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { demangle, findSymbol, symbolAt } from '../../inputs/symbols.ts';
+import { demangle } from '../../host/demangler.ts';
+import { findSymbol, symbolAt } from '../../inputs/symbols.ts';
 
 test.each([
   ['_Z5kmainv', 'kmain'],
@@ -8,6 +9,9 @@ test.each([
   ['_ZN7blog_os3gdt4init17h0123456789abcdefE', 'blog_os::gdt::init'],
   ['_RNvNtCs1a2B3c_7blog_os3gdt4init', 'blog_os::gdt::init'],
   ['_RNvCs9_6kernel6__start', 'kernel::_start'],
+  ['_ZN3Gdt4loadILi8EEEvv', 'Gdt::load<8>'],
+  ['_ZN3GdtC2Ev', 'Gdt::Gdt'],
+  ['_RNvMCs9_6kernelNtB2_3Gdt4load', '<kernel::Gdt>::load'],
   ['kmain', 'kmain'],
 ])('%s is %s', (mangled, name) => {
   expect(demangle(mangled)).toBe(name);

@@ -6,7 +6,7 @@ import { hex, range } from '../../../gdt/numbers.ts';
 import { scratchFolder } from '../../../host/lifetime.ts';
 import { namedPipe } from '../../../host/pipe.ts';
 import type { Medium } from '../../../images/media.ts';
-import type { Guest, GuestEvent, GuestOptions, Recording } from '../machine.ts';
+import type { Guest, GuestEvent, GuestOptions, Hands, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
 import { parseIncidents } from './debugger-text.ts';
 import { BochsMachine, SPEED } from './machine.ts';
@@ -73,6 +73,15 @@ export class BochsGuest extends BochsMachine implements Guest {
   /** `show int` does not say which CPU returns. */
   get showsReturns(): boolean {
     return this.recording.listener !== undefined && !this.missesBreakpoints;
+  }
+
+  get hands(): Hands {
+    return {
+      writePhysical: async (address, bytes) => {
+        for (const [at, byte] of bytes.entries()) await this.monitor(`setpmem ${hex(address + BigInt(at))} 1 ${byte}`);
+      },
+      step: async () => void (await this.monitor('s')),
+    };
   }
 
   get hasSkipped(): boolean {
@@ -152,7 +161,9 @@ export class BochsGuest extends BochsMachine implements Guest {
     for (const cpu of range(this.options.smp ?? 1)) {
       const [star, sysenter] = [await read(cpu, 'star'), await read(cpu, 'sysenter_cs_msr')];
       if (star === undefined || sysenter === undefined) return undefined;
-      all.push({ star: BigInt(star), sysenterCs: Number(BigInt(sysenter) & 0xffffn) });
+      const other = await read(cpu, 'kernelgsbase');
+      const kernelGsBase = other === undefined ? undefined : BigInt(other);
+      all.push({ star: BigInt(star), sysenterCs: Number(BigInt(sysenter) & 0xffffn), kernelGsBase });
     }
     return all;
   }

@@ -1,11 +1,15 @@
-// As much of the gdb remote protocol as breakpoints need.
+// As much of the gdb remote protocol as breakpoints and changes to a guest need.
 
 import type { Duplex } from 'node:stream';
 import { EnvironmentError } from '../../../gdt/errors.ts';
+import { toBytes } from '../../../gdt/numbers.ts';
 import type { Changes } from '../../../host/waiting.ts';
+import type { Settable } from '../machine.ts';
 import { MONITOR_SECONDS } from './process.ts';
 
 const MOST_TEXT = 1 << 16;
+/** As in QEMU's gdb-xml/i386-64bit.xml. */
+const NUMBERS: Readonly<Record<Settable, number>> = { rax: 0, rcx: 2, rdx: 3, ip: 16, cr0: 27, cr3: 29, cr4: 30 };
 
 const checksum = (body: string): string =>
   (Buffer.from(body, 'latin1').reduce((sum, byte) => sum + byte, 0) & 0xff).toString(16).padStart(2, '0');
@@ -58,6 +62,23 @@ export class Gdb {
   /** One instruction on the CPU that stopped last. */
   async step(): Promise<void> {
     await this.request('s', (body) => /^[TW]/.test(body));
+  }
+
+  async writePhysical(address: bigint, bytes: Uint8Array): Promise<void> {
+    await this.order('Qqemu.PhyMemMode:1');
+    await this.order(`M${address.toString(16)},${bytes.length.toString(16)}:${Buffer.from(bytes).toString('hex')}`);
+  }
+
+  async setRegister(cpu: number, name: Settable, value: bigint): Promise<void> {
+    // QEMU sets single registers only for a client that has asked for their list.
+    await this.request('qXfer:features:read:target.xml:0,1', (body) => !body.startsWith('T'));
+    for (const use of 'gc') await this.order(`H${use}${(cpu + 1).toString(16)}`);
+    await this.order(`P${NUMBERS[name].toString(16)}=${Buffer.from(toBytes([value])).toString('hex')}`);
+  }
+
+  private async order(body: string): Promise<void> {
+    const reply = await this.request(body, (each) => !each.startsWith('T'));
+    if (reply !== 'OK') throw new EnvironmentError(`QEMU's gdb stub refused ${body.slice(0, 40)} (${reply})`);
   }
 
   /** No packet is acknowledged: a byte that arrives while the guest runs would stop it. */

@@ -9,7 +9,7 @@ import { namedPipe } from '../../../host/pipe.ts';
 import { Tail } from '../../../host/tail.ts';
 import type { Medium } from '../../../images/media.ts';
 import type { Firmware } from '../../../inputs/kernel.ts';
-import type { Guest, GuestEvent, GuestOptions, Recording } from '../machine.ts';
+import type { Guest, GuestEvent, GuestOptions, Hands, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
 import { guestArguments } from './arguments.ts';
 import { Gdb } from './gdb.ts';
@@ -92,6 +92,14 @@ export class QemuGuest extends QemuMachine implements Guest {
       serial.add(bytes);
       process.changes.notify();
     });
+  }
+
+  get hands(): Hands {
+    return {
+      writePhysical: (address, bytes) => this.gdb.writePhysical(address, bytes),
+      setRegister: (cpu, name, value) => this.gdb.setRegister(cpu, name, value),
+      step: (address) => this.stepOff(address),
+    };
   }
 
   get showsReturns(): boolean {
@@ -208,6 +216,13 @@ export class QemuGuest extends QemuMachine implements Guest {
     return this.qemu.process.close();
   }
 
+  private async stepOff(address: bigint): Promise<void> {
+    await this.gdb.setBreakpoint(address, false);
+    await this.gdb.step();
+    await this.gdb.setBreakpoint(address, true);
+    await this.qmp.execute('query-status');
+  }
+
   /** A CPU that stands on a breakpoint has to step off it first. */
   private async resume(): Promise<void> {
     await this.qemu.ready;
@@ -215,15 +230,12 @@ export class QemuGuest extends QemuMachine implements Guest {
       this.breakpoints.size > 0
         ? (await this.registers()).map(linearIp).filter((address) => this.breakpoints.has(address))
         : [];
-    for (const address of new Set(this.started ? under : [])) {
-      await this.gdb.setBreakpoint(address, false);
-      await this.gdb.step();
-      await this.gdb.setBreakpoint(address, true);
-      await this.qmp.execute('query-status');
-    }
-    this.qmp.events = [];
+    for (const address of new Set(this.started ? under : [])) await this.stepOff(address);
+    // A step may have ended the guest.
+    const shutdown = this.qmp.events.filter(({ event }) => event === 'SHUTDOWN');
+    this.qmp.events = shutdown.length > 0 && this.started ? [...shutdown, { event: 'STOP' }] : [];
     this.started = true;
     this.running = true;
-    await this.qmp.execute('cont');
+    if (shutdown.length === 0) await this.qmp.execute('cont');
   }
 }

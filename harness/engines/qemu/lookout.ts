@@ -2,10 +2,13 @@
 
 import { closeSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
-import { toBytes } from '../../../gdt/numbers.ts';
+import type { Trail } from '../../../gdt/clues.ts';
+import { toBytes, toQuads } from '../../../gdt/numbers.ts';
 import type { Lookout, Mark, Range } from '../sightings.ts';
 
 const [MOST_RANGES, MOST_MARKS, PAGE, RAN_BITS] = [256, 512, 4096, 2 ** 25];
+const TRACES = ['return', 'call', 'swapgs', 'earlierSwapgs', 'fs', 'gs', 'cr3', 'cr0'] as const;
+const [MOST_CPUS, TRAIL] = [256, 16 * TRACES.length];
 
 /** The plugin's `shared` structure. */
 const SIZES = {
@@ -13,6 +16,8 @@ const SIZES = {
   skipsFirmware: 8,
   suspectFrom: 8,
   suspectTo: 8,
+  strayFrom: 8,
+  strayTo: 8,
   generation: 8,
   rangeCount: 8,
   markCount: 8,
@@ -21,6 +26,7 @@ const SIZES = {
   rangeOffsets: PAGE,
   markOffsets: PAGE,
   fresh: 8,
+  trails: 2 * TRAIL * MOST_CPUS,
   ran: RAN_BITS / 8,
 };
 type Field = keyof typeof SIZES;
@@ -83,6 +89,19 @@ export class QemuLookout implements Lookout {
 
   suspect(from: bigint, to: bigint): void {
     this.write('suspectFrom', [from, to]);
+  }
+
+  forbid(from: bigint, to: bigint): void {
+    this.write('strayFrom', [from, to]);
+  }
+
+  trail(cpu: number, atMark: boolean): Trail {
+    const words = toQuads(this.read(offsetOf('trails') + (2 * cpu + Number(atMark)) * TRAIL, TRAIL));
+    return Object.fromEntries(
+      TRACES.map((name, at) => [name, { address: words[2 * at], order: Number(words[2 * at + 1]) }] as const).filter(
+        ([, { order }]) => order > 0,
+      ),
+    );
   }
 
   get fresh(): number {

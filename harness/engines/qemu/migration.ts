@@ -8,7 +8,7 @@ import { withScratch } from '../../../host/lifetime.ts';
 import { type Qmp, QmpRefusal } from './qmp.ts';
 
 /** QEMU keeps this layout from release to release, or a guest could not move between them. */
-const CPU_SECTION = { version: 12, sysenterCs: 436, cr3: 472, efer: 816, star: 824 } as const;
+const CPU_SECTION = { version: 12, sysenterCs: 436, cr3: 472, efer: 816, star: 824, kernelGsBase: 856 } as const;
 
 /** For a paused guest. Nothing if this QEMU will not write the stream. */
 export function readMsrs(qmp: Qmp, cpus: readonly Registers[]): Promise<Msrs[] | undefined> {
@@ -36,12 +36,13 @@ export function parseMsrs(stream: Buffer, cpus: readonly Pick<Registers, 'cr3' |
     ) {
       // A section starts with its name, its instance and its version.
       const fields = stream.subarray(at + 12);
-      if (fields.length < CPU_SECTION.star + 8 || stream.readUInt32BE(at + 8) !== CPU_SECTION.version) continue;
+      if (fields.length < CPU_SECTION.kernelGsBase + 8 || stream.readUInt32BE(at + 8) !== CPU_SECTION.version) continue;
       if (fields.readBigUInt64BE(CPU_SECTION.cr3) !== cr3 || fields.readBigUInt64BE(CPU_SECTION.efer) !== efer) break;
       from = at + 12;
       return {
         star: fields.readBigUInt64BE(CPU_SECTION.star),
         sysenterCs: fields.readUInt32BE(CPU_SECTION.sysenterCs) & 0xffff,
+        kernelGsBase: fields.readBigUInt64BE(CPU_SECTION.kernelGsBase),
       };
     }
     throw new EnvironmentError(`QEMU's migration stream does not hold CPU ${index} in the form that gdtlab knows`);

@@ -19,7 +19,7 @@ test.concurrent('Linux passes under --strict on two CPUs, and twice against one 
   const first = await check(realKernel(/^vmlinuz/), { ...options, update: true });
   expect(first).toPassAudit();
   expect(first.cpus.map(({ table }) => table.slice(0, 8))).toEqual([LINUX.slice(0, 8), LINUX.slice(0, 8)]);
-  expect(first.capture.cpus[1].msrs).toEqual({ star: 0x0023001000000000n, sysenterCs: 0x10 });
+  expect(first.capture.cpus[1].msrs).toMatchObject({ star: 0x0023001000000000n, sysenterCs: 0x10 });
   // Each CPU goes from real mode through several tables, to the alias in the entry area (Documentation/x86/x86_64/mm).
   for (const cpu of [0, 1]) {
     const loads = first.history.filter((event) => event.cpu === cpu && event.kind === 'lgdt');

@@ -1,0 +1,187 @@
+// Reads what a crash's cause may show in: the page tables, the code around it, the disk image.
+
+import type { Clues, Entrance, Trail } from '../../gdt/clues.ts';
+import { eventsOf, type HistoryEvent } from '../../gdt/history/events.ts';
+import { findLoading } from '../../gdt/memory/loading.ts';
+import { findHandler } from '../../gdt/memory/misaddresses.ts';
+import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { findPagingSlip } from '../../gdt/memory/paging-slips.ts';
+import { physicalOf, placeIn } from '../../gdt/memory/program.ts';
+import { type CpuCapture, codeBits, type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
+import { range } from '../../gdt/numbers.ts';
+import { CR0 } from '../../gdt/register-bits.ts';
+import { hasNoIdt } from '../../gdt/rules/idt.ts';
+import { hasErrorCode, PF, vectors } from '../../gdt/vectors.ts';
+import { fileSource } from '../../host/byte-source.ts';
+import type { Kernel } from '../../inputs/kernel.ts';
+import type { Places } from '../../inputs/places.ts';
+import type { Delivery } from '../engines/sightings.ts';
+
+export interface Evidence {
+  readonly memory: PhysicalMemory;
+  readonly places: Places;
+  /** The last state of each CPU. */
+  readonly cpus: readonly CpuCapture[];
+  /** The faulting CPU as it is now, after its handler. */
+  readonly now?: Registers;
+  readonly kernel?: Kernel;
+  readonly atEntry?: Registers;
+  readonly history?: readonly HistoryEvent[];
+  readonly trail?: Trail;
+  readonly earlier?: readonly Delivery[];
+}
+
+const [CODE_BYTES, MOST_IMAGE, MOST_SWITCHES] = [128, 4 << 20, 6];
+const reader = () => import('../../gdt/memory/code-reading.ts');
+
+export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault> {
+  const { memory, places, cpus, earlier = [] } = evidence;
+  const { registers, cpu } = fault;
+  const live = cpus.find(({ index }) => index === cpu);
+  const linear = new LinearMemory(memory, registers);
+  const own = { ...evidence, history: evidence.history?.filter((event) => event.cpu === cpu) };
+  const entrances = earlier.flatMap((delivery) => entranceOf(delivery) ?? []);
+  const ip = linearIp(registers);
+  const physical = physicalOf(places, ip);
+  const clues: Clues = {
+    trail: Object.fromEntries(
+      Object.entries(evidence.trail ?? {}).map(([name, last]) => [name, { ...last, ...placeIn(places, last.address) }]),
+    ),
+    entrances,
+    ...(await pagingClues(fault, own)),
+    unpaged: !(registers.cr0 & CR0.PG) && physical !== ip ? physical : undefined,
+    width: await widthOf(fault, own),
+    origin: await originOf(own),
+    loading: await loadingOf(fault, own),
+    base: await baseOf(fault, own),
+    handler:
+      live &&
+      (await findHandler(
+        fault,
+        live,
+        entrances.slice(-2).map(({ vector }) => vector),
+        linear,
+        places,
+      )),
+  };
+  return { ...fault, clues };
+}
+
+function entranceOf({ vector, isException, fault }: Delivery): Entrance | undefined {
+  const { registers, chain = [] } = fault() ?? {};
+  const raised = chain.at(-1)?.vector ?? vector;
+  return (
+    registers && {
+      vector: raised,
+      hasErrorCode: isException && hasErrorCode(raised),
+      cpl: registers.cpl,
+      ip: registers.ip,
+      cs: registers.segments.cs.selector,
+      sp: registers.general.rsp ?? 0n,
+    }
+  );
+}
+
+async function pagingClues(
+  { registers, chain: [first] }: Fault,
+  { memory, places, history }: Evidence,
+): Promise<Clues> {
+  if (!(registers.cr0 & CR0.PG)) return {};
+  const linear = new LinearMemory(memory, registers);
+  const last = history?.findLast(({ kind }) => kind !== 'exception' && kind !== 'no-code' && kind !== 'mode');
+  const turnedOn = last?.kind === 'paging' && last.address !== undefined ? await linear.walk(last.address) : undefined;
+  const displaced = turnedOn?.physical !== undefined && turnedOn.physical !== turnedOn.linear ? turnedOn : undefined;
+  // The log has no address for a fault that turned into a double fault, but CR2 keeps it.
+  const address = first?.vector === PF ? (first.cr2 ?? registers.cr2) : displaced?.linear;
+  if (address === undefined) return {};
+  const walk = await linear.walk(address);
+  const isLost = walk.physical === undefined || displaced !== undefined;
+  const pagingSlip = isLost ? await findPagingSlip(displaced ?? walk, registers, memory, places) : undefined;
+  return { walk, pagingSlip, displaced, isInImage: places.linked(address) !== undefined };
+}
+
+/** Where the CPU has begun to run code in a new way: at its entry, after each mode switch, and at the fault. */
+async function widthOf(fault: Fault, { memory, places, history, atEntry, kernel }: Evidence): Promise<Clues['width']> {
+  const { betterWidth, readCode } = await reader();
+  const switches = eventsOf(history, 'mode', 'far-transfer').flatMap(
+    ({ address, state }) => (address !== undefined && state?.registers) || [],
+  );
+  const isStrange = fault.chain[0]?.vector === vectors.invalidOpcode || fault.instruction?.operation?.op === 'jmp';
+  const starts = [
+    ...(atEntry && fault.cpu === 0 ? [atEntry] : []),
+    ...switches.slice(-MOST_SWITCHES),
+    ...(isStrange ? [fault.registers] : []),
+  ];
+  if (kernel?.kind === 'disk' && kernel.firmware === 'bios') {
+    const found = betterWidth(fileSource(kernel.path).read(0, CODE_BYTES), 16);
+    if (found) return { ...found, runs: 16, at: { address: 0x7c00n } };
+  }
+  for (const registers of starts) {
+    const [address, runs] = [linearIp(registers), codeBits(registers)];
+    const bytes = await new LinearMemory(memory, registers).read(address, CODE_BYTES);
+    const [meant = ''] = readCode(bytes, 32).lines;
+    const isDropped =
+      registers === fault.registers &&
+      runs === 64 &&
+      !fault.instruction &&
+      /^(pusha|popa|(push|pop) [cdes]s|jmp|call)/.test(meant);
+    const found = isDropped ? { assembled: 32, meant, seen: 'an invalid opcode' } : betterWidth(bytes, runs);
+    if (found) return { ...found, runs, at: placeIn(places, address) };
+  }
+  return undefined;
+}
+
+/** The code that a far jump means lies close to it as a rule, and keeps the low byte of its address. */
+async function originOf({ memory, places, history }: Evidence): Promise<Clues['origin']> {
+  const { address, state } =
+    eventsOf(history, 'far-transfer').find((event) => event.state?.registers.mode === 'protected') ?? {};
+  if (address === undefined || !state || state.registers.cr0 & CR0.PG) return undefined;
+  const { isLanding, readCode } = await reader();
+  const [target, bits] = [linearIp(state.registers), codeBits(state.registers)];
+  const read = (at: bigint): Promise<Uint8Array> => new LinearMemory(memory, state.registers).read(at, CODE_BYTES);
+  const isNear = target > address - 0x200n && target < address + 0x200n;
+  if (isNear || readCode(await read(target), bits).oddities === 0) return undefined;
+  for (const step of range(6)) {
+    const actual = ((address & ~0xffn) | (target & 0xffn)) + BigInt((step - 1) * 0x100);
+    if (actual > 0n && isLanding(await read(actual), bits)) return { jump: placeIn(places, address), target, actual };
+  }
+  return undefined;
+}
+
+async function loadingOf({ registers }: Fault, { memory, kernel }: Evidence): Promise<Clues['loading']> {
+  if (kernel?.kind !== 'disk' || kernel.firmware !== 'bios') return undefined;
+  const image = fileSource(kernel.path).read(0, MOST_IMAGE);
+  const linear = new LinearMemory(memory, registers);
+  const places = [
+    ['code', linearIp(registers)],
+    ['GDT', registers.gdtr.base + 8n],
+    ...(hasNoIdt(registers) ? [] : ([['IDT', registers.idtr.base]] as const)),
+  ] as const;
+  for (const [what, address] of places) {
+    const physical = (await linear.translate(address))?.physical;
+    const found = physical !== undefined && physical < 1n << 32n && (await findLoading(physical, memory, image));
+    if (found) return { ...found, what };
+  }
+  return undefined;
+}
+
+async function baseOf({ registers, instruction, cpu }: Fault, { memory, cpus, now }: Evidence): Promise<Clues['base']> {
+  const access = instruction?.accesses?.find(({ register }) => register === 'fs' || register === 'gs');
+  if (!access || registers.mode !== 'long') return undefined;
+  const { base } = registers.segments[access.register];
+  const linear = new LinearMemory(memory, registers);
+  // The handler may have swapped the two again.
+  const pair =
+    access.register === 'gs'
+      ? [cpus.find(({ index }) => index === cpu)?.msrs?.kernelGsBase, now?.segments.gs.base]
+      : [];
+  const candidates = [
+    ...pair.map((value) => ({ from: 'swapped', value }) as const),
+    ...[0xffff_ffff_0000_0000n, linearIp(registers) & ~0xffff_ffffn].map(
+      (high) => ({ from: 'cut', value: base && base | high }) as const,
+    ),
+  ];
+  for (const { from, value } of candidates)
+    if (value && value !== base && (await linear.translate(linear.wrap(value + access.offset)))) return { from, value };
+  return undefined;
+}

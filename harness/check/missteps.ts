@@ -1,0 +1,83 @@
+// Mistakes that raise nothing on QEMU, looked for while a CPU is held.
+
+import { controlProblem } from '../../gdt/cpu/control.ts';
+import { suspectRange } from '../../gdt/history/changes.ts';
+import type { NewEvent } from '../../gdt/history/journal.ts';
+import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { physicalOf, placeIn } from '../../gdt/memory/program.ts';
+import { type Fault, movedTo, type Registers } from '../../gdt/moment.ts';
+import { hex } from '../../gdt/numbers.ts';
+import { CR0, EFER } from '../../gdt/register-bits.ts';
+import { refusedAccess } from '../../gdt/rules/crash-cause.ts';
+import type { Step } from '../engines/sightings.ts';
+import { readCpu } from './collect.ts';
+import { decoder, detailed } from './fault-details.ts';
+import type { Run } from './run.ts';
+
+/** By their numbers in an instruction. */
+const GENERAL = 'rax rcx rdx rbx rsp rbp rsi rdi'.split(' ');
+
+export interface Held extends Pick<Step, 'cause' | 'cpu' | 'next' | 'operand'> {
+  readonly address: bigint;
+  readonly registers: Registers;
+  /** The CPU as it was last seen. */
+  readonly before?: Registers;
+  readonly memory: PhysicalMemory;
+}
+
+export async function misstepAt(held: Held, { places, origins, allows }: Run): Promise<NewEvent | undefined> {
+  const { cause, cpu, address, next, operand = 0n, registers, memory } = held;
+  const plain: Fault = { end: cause === 'zeros' ? 'no-code' : 'unenforced', cpu, chain: [], registers };
+  const state = () => readCpu(cpu, registers, memory, origins, places);
+  switch (cause) {
+    case 'control':
+      return refusedWrite(held);
+    case 'stray': {
+      const physical = physicalOf(places, operand);
+      if (physical === undefined || registers.cr0 & CR0.PG) return undefined;
+      const target = { how: 'virtual', used: operand, meant: placeIn(places, physical) } as const;
+      return { kind: 'stray-store', cpu, address, fault: plain, target };
+    }
+    case 'access': {
+      const fault = suspectRange(registers) && (await detailed(plain, places, memory));
+      if (!fault || !refusedAccess(fault)) return undefined;
+      return { kind: 'forbidden-access', cpu, address, fault, state: await state(), allowed: allows(address) };
+    }
+    case 'zeros': {
+      const jump = await (await decoder()).lastInstruction(
+        address,
+        next,
+        registers,
+        new LinearMemory(memory, registers),
+      );
+      return {
+        kind: 'no-code',
+        cpu,
+        address: jump,
+        fault: await detailed(plain, places, memory),
+        state: await state(),
+      };
+    }
+    default:
+      return undefined;
+  }
+}
+
+/** A MOV to CR0 that turns paging on. Its source register still holds the value. */
+async function refusedWrite({ cpu, address, registers: now, before, memory }: Held): Promise<NewEvent | undefined> {
+  if (!before || before.cr0 & CR0.PG || before.segments.cs.selector !== now.segments.cs.selector) return undefined;
+  const { cr0, mode, segments } = before;
+  const earlier = { ...now, cr0, mode, efer: now.efer & ~EFER.LMA, segments: { ...now.segments, cs: segments.cs } };
+  const registers = movedTo(earlier, address);
+  const [first, second, modrm = 0] = await new LinearMemory(memory, registers).read(address, 3);
+  const value = BigInt.asUintN(32, now.general[GENERAL[modrm & 7] ?? ''] ?? 0n);
+  const control = { register: 'cr0', value } as const;
+  if (first !== 0x0f || second !== 0x22 || !(value & CR0.PG)) return undefined;
+  const instruction = { text: `mov cr0, ${hex(value)}`, control };
+  const fault: Fault = { end: 'unenforced', cpu, chain: [], registers, instruction };
+  const walk = await new LinearMemory(memory, now).walk(address);
+  const isRefused =
+    controlProblem(registers, control) ||
+    walk.entries.some(({ hasRights, reserved, value }) => !hasRights && reserved && value & 1n);
+  return isRefused ? { kind: 'forbidden-write', cpu, address, fault: { ...fault, clues: { walk } } } : undefined;
+}

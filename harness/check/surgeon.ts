@@ -1,0 +1,100 @@
+// Makes fixes in a running guest, at the instructions that depend on them.
+
+import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { linearIp, type Registers } from '../../gdt/moment.ts';
+import { range, readNumber, writeNumber } from '../../gdt/numbers.ts';
+import type { MemoryPatch, Patch } from '../../gdt/patch.ts';
+import type { Guest } from '../engines/machine.ts';
+
+const WRMSR = Uint8Array.of(0x0f, 0x30);
+/** Each stop makes QEMU translate the guest again, so a breakpoint is dropped after so many. */
+const MOST_STOPS = 24;
+
+export class Surgeon {
+  readonly made = new Set<Patch>();
+  readonly addresses: ReadonlySet<bigint>;
+  private readonly stops = new Map<bigint, number>();
+
+  /** `moments` are the instructions before which a patch with no instruction of its own is tried. */
+  constructor(
+    private readonly patches: readonly Patch[],
+    moments: readonly bigint[],
+  ) {
+    this.addresses = new Set([
+      ...patches.flatMap(({ at }) => at ?? []),
+      ...(patches.some(({ at }) => at === undefined) ? moments : []),
+    ]);
+  }
+
+  /** For a CPU of a paused guest. Gives whether the breakpoint that it stands at is still needed. */
+  async visit(guest: Guest, cpu: number, registers: Registers): Promise<boolean> {
+    const ip = linearIp(registers);
+    if (!this.addresses.has(ip)) return true;
+    const due = this.patches.filter(({ at }) => at === undefined || at === ip);
+    // One that runs the instruction comes last.
+    for (const patch of due.toSorted((a, b) => Number('transient' in a) - Number('transient' in b)))
+      if (await make(patch, guest, cpu, registers)) this.made.add(patch);
+    this.stops.set(ip, (this.stops.get(ip) ?? 0) + 1);
+    return (this.stops.get(ip) ?? 0) < MOST_STOPS || due.some(({ at }) => at === ip);
+  }
+}
+
+async function make(patch: Patch, guest: Guest, cpu: number, registers: Registers): Promise<boolean> {
+  const { hands } = guest;
+  if ('address' in patch) return write(patch, guest, registers);
+  if (!hands.setRegister) return false;
+  if (patch.kind !== 'msr') {
+    await hands.setRegister(cpu, patch.kind, patch.after);
+    return true;
+  }
+  // No debugger reaches every MSR, so the CPU runs a WRMSR in the place of its next instruction.
+  if (registers.cpl > 0 || registers.mode === 'real') return false;
+  const [ip, { general }] = [linearIp(registers), registers];
+  const code = await reach(guest, registers, 'linear', ip, WRMSR.length);
+  if (!code) return false;
+  const set = async (values: readonly bigint[]): Promise<void> => {
+    for (const [index, name] of (['rax', 'rdx', 'rcx', 'ip'] as const).entries())
+      await hands.setRegister?.(cpu, name, values[index] ?? 0n);
+  };
+  await code.write(WRMSR);
+  await set([patch.after & 0xffff_ffffn, patch.after >> 32n, BigInt(patch.number), registers.ip]);
+  await hands.step(ip);
+  await code.write(code.bytes);
+  await set([general.rax ?? 0n, general.rdx ?? 0n, general.rcx ?? 0n, registers.ip]);
+  return true;
+}
+
+async function write(
+  { kind, address, size, before, after, loose = 0n, transient }: MemoryPatch,
+  guest: Guest,
+  registers: Registers,
+): Promise<boolean> {
+  const place = await reach(guest, registers, kind, address, size);
+  const now = readNumber(place?.bytes ?? new Uint8Array(), 0, size);
+  if (!place || (!transient && (now ^ before) & ~loose)) return false;
+  const bytes = new Uint8Array(size);
+  writeNumber(bytes, 0, size, (after & ~loose) | (now & loose));
+  await place.write(bytes);
+  if (!transient) return true;
+  await guest.hands.step(linearIp(registers));
+  await place.write(place.bytes);
+  return true;
+}
+
+/** Nothing unless all of it is mapped. */
+async function reach(guest: Guest, registers: Registers, kind: MemoryPatch['kind'], address: bigint, size: number) {
+  const memory = new PhysicalMemory(guest);
+  const linear = new LinearMemory(memory, registers);
+  const [places, bytes] = [[] as bigint[], new Uint8Array(size)];
+  for (const at of range(size)) {
+    const physical =
+      kind === 'physical' ? address + BigInt(at) : (await linear.translate(address + BigInt(at)))?.physical;
+    if (physical === undefined) return undefined;
+    places.push(physical);
+    bytes.set(await memory.read(physical, 1), at);
+  }
+  const write = async (data: Uint8Array): Promise<void> => {
+    for (const [at, physical] of places.entries()) await guest.hands.writePhysical(physical, data.subarray(at, at + 1));
+  };
+  return { bytes, write };
+}
