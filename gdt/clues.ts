@@ -56,6 +56,8 @@ export interface Walk {
 export type PagingSlip =
   | { readonly kind: 'control'; readonly missing: readonly ('PAE' | 'LME' | 'PSE')[] }
   | { readonly kind: 'needless-pae' }
+  /** The entries of this level lie twice as far apart as the CPU reads them. */
+  | { readonly kind: 'wide'; readonly entry: PageEntry }
   /** `entry` is absent for CR3. `meant` is the physical address of the table that it should name. */
   | {
       readonly kind: 'shifted-left' | 'shifted-right' | 'virtual' | 'unaligned' | 'absent';
@@ -74,6 +76,19 @@ export interface Clues {
   readonly trail?: Trail;
   /** The latest, oldest first. */
   readonly entrances?: readonly Entrance[];
+  /** How the CPU came to memory that holds no code: the start of the code before, and its branch, if it has one. */
+  readonly arrival?: {
+    readonly at: Place;
+    readonly block: bigint;
+    readonly text: string;
+    readonly into: 'zeros' | 'vectors';
+  };
+  /** The slots at the stack pointer. */
+  readonly stack?: readonly bigint[];
+  /** Where the stack is, if that is ROM or no memory. */
+  readonly stackOutside?: bigint;
+  /** The address that is mapped, where a page fault was at the physical address of part of the kernel. */
+  readonly alias?: Place;
   /** For the address of a page fault. */
   readonly walk?: Walk;
   readonly pagingSlip?: PagingSlip;

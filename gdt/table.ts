@@ -25,6 +25,7 @@ export interface Misdirection {
     | 'physical'
     | 'offset'
     | 'pointer'
+    | 'astray'
     | 'slot'
     | 'elsewhere';
   /** The table's name and its limit, where they are known. */

@@ -18,7 +18,7 @@ enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, PAGE = 4096, TALLIE
 /* How often one instruction is looked at before only its 2^n-th runs are. */
 enum { EVERY_LOAD = 64, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, MOST_CALLS = 256, MOST_ACCESSES = 256 };
 /* So many like returns in a row are noted, and so many instructions of zeros are no code. */
-enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64 };
+enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64, VECTOR_TABLE = 0x400 };
 
 
 /* Keeps the work for every block and every store down to a test. */
@@ -39,10 +39,10 @@ static volatile struct {
     uint8_t ran[RAN_BITS / 8];
 } *shared;
 
-enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, SAVE };
+enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, LOW, SAVE };
 static const char *const names[] = {
     "", "lgdt", "lidt", "ltr", "lldt", "control", "far", "return", "call", "access", "zeros", "write", "store", "mark",
-    "begun", "stray",
+    "begun", "stray", "low",
 };
 
 static struct cpu {
@@ -124,7 +124,7 @@ RARE static void before_block(unsigned index, uint64_t address)
             break;
         }
     }
-    if (address != cpu->zeros_end) cpu->before_zeros = cpu->block;
+    if (address != cpu->zeros_end || !address) cpu->before_zeros = cpu->block;
     cpu->block = address;
 }
 
@@ -195,6 +195,13 @@ static void on_zeros(unsigned index, void *data)
     cpu->zeros_end = address + 2;
     if (cpu->zeros == ZERO_RUN && shared->recording)
         note(index, ZEROS, 1, cpu->before_zeros, cpu->zeros_end - 2 * ZERO_RUN, cpu->block);
+}
+
+static void on_low(unsigned index, void *data)
+{
+    struct cpu *cpu = &cpus[index];
+    uint64_t address = (uintptr_t)data, before = cpu->block == address ? cpu->before_zeros : cpu->block;
+    if (shared->recording && tally(index, LOW, 0) <= EVERY_WRITE) note(index, LOW, 1, before, address, 0);
 }
 
 static uint64_t page_of(uint64_t linear)
@@ -305,6 +312,7 @@ static void on_translation(uint64_t id, void *block)
         if (runs_first_time(address)) fresh = 1, last_fresh = each ? last_fresh : address;
         if (before && before <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_next, NO_REGISTERS, data);
         if (kind && kind <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, beginnings[kind], NO_REGISTERS, data);
+        if (!each && address < VECTOR_TABLE) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_low, NO_REGISTERS, data);
         if (tracer) qemu_plugin_register_vcpu_insn_exec_cb(instruction, tracer, NO_REGISTERS, data);
         if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, BOTH, data);
         if (kind == ZEROS) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_zeros, NO_REGISTERS, data);

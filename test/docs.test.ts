@@ -30,7 +30,7 @@ beforeAll(() => {
 });
 
 /** Where a compiler puts the code is its own affair. */
-const steady = (text) => text.replace(/\+0x\w+ \(0x\w+\)/g, '');
+const steady = (text) => text.replace(/\+0x\w+ \([\w.:]+\)|(?<=LGDT |base )0x\w{6}/g, '');
 /** A line with only "…" stands for any number of lines. */
 const pattern = (shown) =>
   new RegExp(

@@ -1,10 +1,13 @@
-CFLAGS = -m32 -O1 -Wall -ffreestanding -fno-pie -fno-stack-protector -fcf-protection=none -mgeneral-regs-only
+CFLAGS = -m32 -O1 -g -Wall -ffreestanding -fno-pie -fno-stack-protector -fcf-protection=none -mgeneral-regs-only
 LINK = -nostdlib -static -Wl,-T,kernel.ld,--build-id=none
 
-all: kernel.elf broken.elf
+all: kernel.elf broken.elf absent.elf
 
 kernel.elf: kernel.c kernel.ld
 	$(CC) $(CFLAGS) $(LINK) -o $@ kernel.c
 
 broken.elf: kernel.c kernel.ld
 	$(CC) $(CFLAGS) $(LINK) -DBROKEN -o $@ kernel.c
+
+absent.elf: kernel.c kernel.ld
+	$(CC) $(CFLAGS) $(LINK) -DABSENT -o $@ kernel.c

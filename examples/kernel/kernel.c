@@ -1,4 +1,4 @@
-/* The smallest kernel with a GDT worth checking: 32-bit, Multiboot, with a TSS. With -DBROKEN it has one mistake. */
+/* The smallest kernel with a GDT worth checking: 32-bit, Multiboot, with a TSS. With -DBROKEN or -DABSENT it has one mistake. */
 
 #include <stdint.h>
 
@@ -54,6 +54,9 @@ void kmain(void)
     tss.io_map_base = sizeof tss; /* past the limit: no port is open to ring 3 */
     gdt[TSS / 8] = (sizeof tss - 1) | (base & 0xffffff) << 16 | 0x89ull << 40 | (base >> 24) << 56;
 
+#ifdef ABSENT
+    gdt[KERNEL_DATA / 8] &= ~(1ull << 47);
+#endif
     load_gdt();
     load_tss();
 #ifdef BROKEN

@@ -29,7 +29,10 @@ export function culpritOf(crash: Fault, open: readonly Open[]): Open {
   const own = open.findLast(isCrash);
   const cpu = own?.fault.cpu ?? crash.cpu;
   const first = fatalOf(open.filter(({ fault }) => fault.cpu === cpu));
-  if (first && !isCrash(first)) return { fault: { ...first.fault, end: crash.end }, state: first.state };
+  // A handler that strays says more than the exception that it handles, unless a table caused that.
+  if (crash.end === 'no-code' && !(first && isTableFault(first.fault, first.state))) return { fault: crash };
+  if (first && !isCrash(first))
+    return { fault: { ...first.fault, end: crash.end === 'no-code' ? 'handler' : crash.end }, state: first.state };
   const known = first ?? own;
   // The engine's last word has the whole chain, and the log's join may be wrong without the history.
   const interrupt = known ? known.fault.interrupt : crash.interrupt;

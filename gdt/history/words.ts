@@ -15,9 +15,11 @@ export function placeText({ address, symbol }: Partial<Place>): string {
 }
 
 /** "ltr 0x28 raised #GP(0x28)", with what its delivery raised where that matters. */
-export function faultText({ chain, instruction, interrupt, registers, end, stateUnknown }: Fault): string {
+export function faultText({ chain, instruction, interrupt, registers, end, stateUnknown, clues }: Fault): string {
   const [first, second] = chain;
-  if (end === 'no-code') return `the CPU ran into zeros at ${hex(registers.ip)}`;
+  if (end === 'no-code' && !clues?.arrival) return 'the CPU ran on in memory that does not hold its code';
+  if (end === 'no-code')
+    return `the CPU ran into ${clues?.arrival?.into === 'vectors' ? 'the vector table' : 'zeros'} at ${hex(registers.ip)}`;
   const actor =
     interrupt === undefined
       ? (instruction?.text ??

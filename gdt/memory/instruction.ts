@@ -81,16 +81,19 @@ export async function lastInstruction(
   end: bigint,
   registers: Registers,
   memory: LinearMemory,
-): Promise<bigint> {
+): Promise<{ address: bigint; text: string }> {
   const decoder = new Decoder(codeBits(registers), await memory.read(start, 0x1000), DecoderOptions.None);
+  const formatter = newFormatter();
   decoder.ip = start;
-  let last = start;
+  let last = { address: start, text: '' };
   for (let straight = true; straight && decoder.canDecode && decoder.ip !== end; ) {
     const instruction = decoder.decode();
-    [last, straight] = [instruction.ip, instruction.flowControl === iced.FlowControl.Next];
+    straight = instruction.flowControl === iced.FlowControl.Next;
+    last = { address: instruction.ip, text: straight ? '' : formatter.format(instruction) };
     instruction.free();
   }
   decoder.free();
+  formatter.free();
   return last;
 }
 

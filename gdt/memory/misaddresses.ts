@@ -28,9 +28,7 @@ export async function findTss(
     return isLong || (ss > 0 && ss % 8 === 0 && ss >> 3 < table.length);
   };
   if (isNull(selector) || (await hasStack(base))) return undefined;
-  const named = program.labels
-    .filter(({ name, size }) => /tss|task.?state/i.test(name) && (size === 0 || size >= 0x64))
-    .slice(0, MOST_NAMED);
+  const named = program.labels.filter(({ name }) => /tss|task.?state/i.test(name)).slice(0, MOST_NAMED);
   // Another CPU's TSS, or one that is yet to be filled, has a name too.
   if (
     named.some(({ address, size }) => base >= address && base <= address + BigInt(size)) &&
@@ -72,7 +70,7 @@ export async function findHandler(
   for (const { vector, gate } of suspects) {
     const { offset } = gate;
     const code = await memory.read(memory.wrap(offset), 8);
-    const isCode = code.some(Boolean);
+    const isCode = code.some(Boolean) && !(fault.end === 'no-code' && offset === ip);
     const isOutside =
       program.loads.length > 0 &&
       !program.loads.some(({ virtual, size }) => offset >= virtual && offset < virtual + BigInt(size));

@@ -9,7 +9,7 @@ import { CR0 } from '../register-bits.ts';
 import { isTextbook, looksMeant } from '../slips.ts';
 import type { Misdirection } from '../table.ts';
 import type { LinearMemory } from './paging.ts';
-import type { Program } from './program.ts';
+import { type Program, virtualOf } from './program.ts';
 
 type Guess = Omit<Misdirection, 'loaded'>;
 
@@ -42,7 +42,7 @@ const holdsTable = async (memory: LinearMemory, address: bigint): Promise<boolea
   address >= 0n && address === memory.wrap(address) && isTable(await memory.read(address, 128));
 
 /** What the base itself suggests. */
-async function fromBase(registers: Registers, memory: LinearMemory): Promise<Guess[]> {
+async function fromBase(registers: Registers, memory: LinearMemory, program: Program): Promise<Guess[]> {
   const { base } = registers.gdtr;
   const ip = linearIp(registers);
   const there = await memory.read(base, 10);
@@ -57,8 +57,7 @@ async function fromBase(registers: Registers, memory: LinearMemory): Promise<Gue
         Boolean,
       ),
     ),
-    // A table that is merely unmapped has a finding of its own.
-    ...guesses('physical', paged ? [] : [base & 0x3fff_ffffn, base & 0x0fff_ffffn]),
+    ...guesses('physical', paged ? [virtualOf(program, base) ?? -1n] : [base & 0x3fff_ffffn, base & 0x0fff_ffffn]),
     ...guesses('truncated', base >> 24n ? [] : range(15).map((high) => base | (BigInt(high + 1) << 24n))),
     ...guesses(
       'truncated',

@@ -2,7 +2,7 @@
 
 import { decode, isGate } from '../descriptor.ts';
 import { addressBytes, decodeGdtr, type TableRegister } from '../gdtr.ts';
-import { linearAt, type Registers } from '../moment.ts';
+import { linearAt, linearIp, type Registers } from '../moment.ts';
 import { range, readNumber, toQuads } from '../numbers.ts';
 import { mislaidReadings } from '../operand.ts';
 import { looksMeant } from '../slips.ts';
@@ -96,7 +96,18 @@ export async function searchOperand(
         ...(await Promise.all(atHand.map((pointer) => through('slot', pointer)))).flat(),
         ...(await Promise.all(named.map(({ address }) => through('elsewhere', address)))).flat(),
       ];
-  for (const guess of [...pointed, ...guesses]) {
+  // Real-mode code that is assembled for address 0, or that has the wrong DS, has its operand further up.
+  const { cs, ds } = registers.segments;
+  const origins = registers.mode === 'real' ? [cs.base, linearIp(registers) & ~0x1ffn, ...ORIGINS] : [];
+  for (const origin of origins)
+    for (const guess of await through('wrong-segment', operand - ds.base + origin, Number(origin)))
+      guesses.push(guess, { ...guess, cause: 'missing-org', actual: guess.actual + origin });
+  if (registers.mode === 'real') guesses.unshift(...(await through('wrong-segment', operand - cs.base + ds.base)));
+  const around = await read(operand - 8n, 32);
+  for (const at of range(13))
+    guesses.push({ cause: 'astray', offset: 2 * at - 8, actual: readNumber(around, 2 * at, word) });
+  const isVague = ({ cause }: Guess): number => Number(cause === 'slot' || cause === 'elsewhere');
+  for (const guess of [...pointed, ...guesses].sort((a, b) => isVague(a) - isVague(b))) {
     // An IDT is often empty when it is loaded, and then a sound operand that names a label is enough.
     const isEmptyIdt =
       kind === 'lidt' &&

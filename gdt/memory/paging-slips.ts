@@ -2,7 +2,7 @@
 
 import type { PageEntry, PagingSlip, Walk } from '../clues.ts';
 import type { Registers } from '../moment.ts';
-import { range, writeNumber } from '../numbers.ts';
+import { range, readNumber, writeNumber } from '../numbers.ts';
 import { CR4, EFER, PAGE } from '../register-bits.ts';
 import { LinearMemory, PhysicalMemory } from './paging.ts';
 import { type Program, physicalOf, placeIn } from './program.ts';
@@ -38,6 +38,9 @@ export async function findPagingSlip(
   for (const entry of entries) {
     if (!(entry.value & PAGE.P) && entry.value && (await works({}, withEntry(memory, entry, entry.value | PAGE.P))))
       return { kind: 'absent', entry, meant: placeIn(program, entry.value & PAGE.FRAME) };
+    const twin = entry.address + BigInt(entry.index * entry.size);
+    const wide = readNumber(await memory.read(twin, entry.size), 0, entry.size);
+    if (entry.index > 0 && (await works({}, withEntry(memory, entry, wide)))) return { kind: 'wide', entry };
     for (const [kind, meant] of entry.value ? candidates(entry.value, program) : []) {
       const flags = kind === 'shifted-right' ? 3n : entry.value & 0xfffn;
       const isFound =
@@ -67,8 +70,11 @@ function candidates(value: bigint, program: Program): [Kind, bigint][] {
     ['virtual', physicalOf(program, frame) ?? physicalOf(program, frame | 0xfff0_0000_0000_0000n)],
     ['virtual', frame & 0x3fff_ffffn],
     ...tops.map((top): [Kind, bigint] => ['shifted-left', (frame >> 12n) | (BigInt(top) << 20n)]),
-    ...[3n, 1n, 0n].map((flags): [Kind, bigint] => ['shifted-right', (value & 0xf_ffffn & ~flags) << 12n]),
-    ['shifted-right', (value & 0xf_ffffn) << 12n],
+    ...range(11).map((less): [Kind, bigint] => ['shifted-left', frame >> BigInt(less + 1)]),
+    // The flags, and the accessed bit that the CPU has set, hide some bits of a frame number.
+    ...[0n, PAGE.ACCESSED].flatMap((accessed) =>
+      range(8).map((low): [Kind, bigint] => ['shifted-right', ((value & 0xf_fff8n & ~accessed) | BigInt(low)) << 12n]),
+    ),
     // The low bits are flags too, and a table is aligned to 4 bytes at the least.
     ...[3n, 7n].map((flags): [Kind, bigint | undefined] => [
       'unaligned',

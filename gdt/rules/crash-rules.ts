@@ -2,8 +2,10 @@
 
 import { lookUp } from '../cpu/state.ts';
 import { errorCodeMeaning, kindPhrase } from '../describe.ts';
+import { placeText } from '../history/words.ts';
 import type { Fault } from '../moment.ts';
 import { hex } from '../numbers.ts';
+import { FLAGS } from '../register-bits.ts';
 import { entryName, segmentRegisters, selectorHex } from '../selector.ts';
 import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';
 import { absence } from './causes/page-tables.ts';
@@ -66,6 +68,7 @@ export function mayBeMeant({ end, registers, chain: [first] }: Fault): boolean {
   return (
     end === 'handler' &&
     registers.cpl === 3 &&
+    !(registers.flags & FLAGS.VM) &&
     first?.vector !== vectors.doubleFault &&
     first?.vector !== vectors.pageFault
   );
@@ -73,18 +76,23 @@ export function mayBeMeant({ end, registers, chain: [first] }: Fault): boolean {
 
 /** What the exception itself settles, or else what was ruled out. */
 function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault): string {
-  const { walk } = clues;
+  const { walk, trail } = clues;
+  if (registers.flags & FLAGS.VM)
+    return `The CPU is in virtual-8086 mode: ${trail?.return ? `the IRET at ${placeText(trail.return)}` : 'an IRET'} popped flags with VM (bit 17) set. If that is not meant, its frame was in the wrong place.`;
   const isFlat = [...(instruction?.accesses ?? []).map(({ register }) => register), 'cs' as const].every((register) =>
     registers.mode === 'long' ? register !== 'fs' && register !== 'gs' : registers.segments[register].base === 0n,
   );
-  const isOwn = first?.vector === vectors.divideError || /^(ud\d|int ?3)/.test(instruction?.text ?? '');
+  const isOwn = /^(i?div|ud\d|int ?3)/.test(instruction?.text ?? '');
   const below = (registers.general.rsp ?? 0n) - (walk?.linear ?? 0n);
   const stack =
     below > -0x100n && below <= 0x100n
       ? ' That is at the stack pointer, so the stack has overflowed or was never mapped.'
       : '';
+  const alias = clues.alias
+    ? ` It is the physical address of ${placeText(clues.alias)}, which is mapped at ${hex(clues.alias.address)}.`
+    : '';
   const unmapped =
-    walk && walk.physical === undefined ? ` ${hex(walk.linear)} is not mapped: ${absence(walk)}.${stack}` : '';
+    walk && walk.physical === undefined ? ` ${hex(walk.linear)} is not mapped: ${absence(walk)}.${stack}${alias}` : '';
   if (isOwn || (unmapped && instruction && isFlat)) return `This crash has nothing to do with segmentation.${unmapped}`;
   if (registers.cpl === 3 && first?.vector === vectors.generalProtection && PRIVILEGED.test(instruction?.text ?? ''))
     return 'Ring 3 may not run this instruction.';

@@ -8,6 +8,8 @@ interface Verdict extends Omit<Draft, 'subjects' | 'selector' | 'message'> {
   /** Follows "Entry 3". */
   readonly says: string;
   readonly also?: Draft['subjects'];
+  /** Whether the CPU's state says nothing else after this mistake. */
+  readonly isRoot?: boolean;
 }
 
 /** `uses` are those that name this entry. */
@@ -22,13 +24,13 @@ export function entryRule(rule: Omit<Rule, 'check'>, check: EntryCheck): Rule {
         const uses = view.uses.filter(({ selector }) => (selector & ~3) === entry.selector);
         const verdict = check(entry, uses, view);
         if (!verdict) return [];
-        const { says, also = [], ...rest } = verdict;
+        const { says, also = [], isRoot, ...rest } = verdict;
         const { selector } = entry;
         return {
           ...rest,
           severity: uses.length === 0 && view.coversOtherData ? 'note' : rest.severity,
           selector,
-          subjects: [entrySubject(selector), ...also],
+          subjects: isRoot ? ['table', 'fault'] : [entrySubject(selector), ...also],
           message: `${capitalised(entryName(selector))} ${says}.`,
         };
       }),

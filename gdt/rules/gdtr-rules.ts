@@ -12,6 +12,7 @@ import { isLocal, isNull, segmentRegisters, selectorHex } from '../selector.ts';
 import { isTextbook, looksMeant, unscramble } from '../slips.ts';
 import { tableBytes } from '../table.ts';
 import { PAGE_ERROR } from '../vectors.ts';
+import { placeOf } from './causes/cause.ts';
 import { loadOf, misdirectionOf } from './operand-rules.ts';
 import type { Draft, Rule } from './rule.ts';
 import { accessAt, type View } from './scene.ts';
@@ -23,6 +24,8 @@ const lost = (message: string, fix: string): Draft[] => [
 function misdirected(view: View): Draft[] {
   const { live, capture, cpu } = view;
   const known = live?.misdirection ?? capture.generated?.table.misdirection;
+  // A table that has lost its mapping has a finding of its own.
+  if (known?.cause === 'physical' && accessAt(view, known.loaded) === 'none') return [];
   // The table may have been written there since.
   const found = (known || !cpu.gdt.quads.slice(1, 64).some(looksMeant)) && misdirectionOf(view, 'lgdt', known);
   return found ? [{ ...found, severity: 'error', subjects: ['table'], selector: null }] : [];
@@ -49,10 +52,12 @@ function unmapped(view: View): Draft[] {
     ? pageFault?.cr2
     : needed.map((offset) => base + BigInt(offset)).find((address) => accessAt(view, address) === 'none');
   if (!live || hole === undefined) return [];
+  const { cause, actual = 0n } = live.misdirection ?? {};
+  const alias = cause === 'physical' ? ` That is its physical address, and it is mapped at ${hex(actual)}.` : '';
   return lost(
-    `The GDT at ${hex(base)} is not mapped${hole === base ? '' : ` at ${hex(hole)}`}. Loaded segments keep working, but the next interrupt or segment load faults.`,
+    `The GDT at ${hex(base)} is not mapped${hole === base ? '' : ` at ${hex(hole)}`}.${alias} Loaded segments keep working, but the next interrupt or segment load faults.`,
     'run LGDT again with an address that stays mapped, before the old mapping is removed',
-  );
+  ).map((draft) => (alias ? { ...draft, at: placeOf(loadOf(view, 'lgdt')) } : draft));
 }
 
 function overwritten(view: View): Draft[] {
@@ -67,7 +72,7 @@ function overwritten(view: View): Draft[] {
       diffCache(register, cache, descriptor, view.mode).length === 0
     );
   });
-  const unused = live.registers.mode === 'real' && !view.capture.fault;
+  const unused = live.registers.mode === 'real' && (!view.capture.fault || live.borrowedFrom === 'firmware');
   if (agrees || unused || (cpu.gdt.limit > 0 && cpu.gdt.limit < 15)) return [];
   const holds = cpu.gdt.quads.every((quad) => quad === 0n)
     ? 'only zeros'

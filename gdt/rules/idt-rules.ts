@@ -12,7 +12,7 @@ import { reorder } from '../slips.ts';
 import { isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';
 import { cause, placeOf } from './causes/cause.ts';
 import { faultOf } from './crash-cause.ts';
-import { gatePatch, hasNarrowGates, hasNoIdt } from './idt.ts';
+import { gatePatch, gatesOf, hasNarrowGates, hasNoIdt } from './idt.ts';
 import { loadOf, operandPatch } from './operand-rules.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
 import type { View } from './scene.ts';
@@ -102,6 +102,9 @@ function closedGate(view: View): Draft[] {
 function unusableGate(view: View): Draft[] {
   const { vector = 0, problem, gate, bySoftware } = refusedGate(view) ?? {};
   const name = `IDT gate ${hex(vector)}`;
+  const set = gatesOf(view).filter((each) => each.vector >= vectors.firstFree);
+  const near = set.length <= 4 && set.find((each) => Math.abs(each.vector - vector) === vectors.firstFree);
+  const shifted = near ? ` Gate ${hex(near.vector)} is set, so the index may be off by the 32 exceptions.` : '';
   const otherwise = bySoftware ? '' : ', or keep that interrupt masked';
   if (problem === 'beyond-limit') {
     const size = gateSize(view.mode);
@@ -118,11 +121,11 @@ function unusableGate(view: View): Draft[] {
   if (!gate || (problem !== 'not-a-gate' && problem !== 'not-present')) return [];
   const byte = hex(attributeByte(gate), 2);
   if (gate.kind === 'null')
-    return cause(view, `${name} is empty.`, `give vector ${hex(vector)} an IDT gate${otherwise}`);
+    return cause(view, `${name} is empty.${shifted}`, `give vector ${hex(vector)} an IDT gate${otherwise}`);
   return problem === 'not-present'
     ? cause(
         view,
-        `${name} is not present (P=0, attribute byte ${byte}).`,
+        `${name} is not present (P=0, attribute byte ${byte}).${shifted}`,
         `give it a handler and set P: attribute byte ${hex(attributeByte({ ...gate, p: 1 }))}${otherwise}`,
         gate.kind !== 'task-gate' && isGate(gate) && gate.offset
           ? withAttribute(view, vector, attributeByte({ ...gate, p: 1 }))

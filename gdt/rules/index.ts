@@ -14,7 +14,7 @@ import type { Rule } from './rule.ts';
 import { notRunRule, runRules } from './run-rules.ts';
 import { segmentRules } from './segment-rules.ts';
 import { selectorRules } from './selector-rules.ts';
-import { strayRules } from './stray-rules.ts';
+import { stackLostRule, strayRules } from './stray-rules.ts';
 import { systemRules } from './system-rules.ts';
 import { tableRules } from './table-rules.ts';
 import { tssRules } from './tss-rules.ts';
@@ -24,6 +24,7 @@ export const stateRules: readonly Rule[] = [
   unpagedRule,
   ...modeRules,
   loadingRule,
+  stackLostRule,
   ...codeRules,
   narrowExitRule,
   handlerAddressRule,

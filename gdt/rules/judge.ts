@@ -18,7 +18,9 @@ export function judge(capture: Capture, ignore: readonly string[] = []): Finding
   const state = views.flatMap((view) => withCrash(view, started ? audit(view, ignore) : [], ignore));
   const all = [...state, ...(started ? pastFindings(capture, state, ignore) : [])];
   const [first] = views;
-  if (first) all.push(...raise(runRules, first, ignore));
+  // The kernel did not get as far as a table of its own.
+  const hasRootCause = state.some(({ subjects }) => subjects[0] === 'table' && subjects[1] === 'fault');
+  if (first) all.push(...raise(runRules, first, hasRootCause ? [...ignore, 'loader-table'] : ignore));
   if (first && !all.some(({ severity }) => severity === 'error')) all.push(...raise([notRunRule], first));
   const crashFirst = (a: Raised, b: Raised): number => Number(b.event !== undefined) - Number(a.event !== undefined);
   return fold(

@@ -19,13 +19,17 @@ const misdirections: Record<Misdirection['cause'], (found: Misdirection, load: s
       `The ${load} operand is mislaid: the base comes first, where the CPU reads the limit`,
       'put the 16-bit limit first, then the base',
     ],
-    'missing-org': () => [
-      'The code is assembled for address 0, and the BIOS loads it at 0x7c00',
-      'add `org 0x7c00`, or add the load address to the base',
+    'missing-org': ({ offset = 0x7c00 }) => [
+      `The code is assembled for address 0, and ${offset === 0x7c00 ? 'the BIOS loads it' : 'is loaded'} at ${hex(offset)}`,
+      `add \`org ${hex(offset)}\`, or add the load address to the base`,
+    ],
+    astray: ({ offset = 0 }, load) => [
+      `The table's address sits ${offset < 0 ? `${-offset} bytes before` : `at byte ${offset} of`} the ${load} operand, and the CPU reads it from byte 2${offset <= 0 ? ': the base comes first' : ''}`,
+      'put the 16-bit limit first, and the base directly after it',
     ],
     'wrong-segment': (_, load) => [
       `${load} read its operand through a segment register with the wrong base`,
-      `set DS before ${load}, or read the operand through CS: \`lgdt [cs:...]\``,
+      `read the operand through a segment register whose base suits the code's origin: set DS before ${load}, or write \`[cs:...]\` if CS has that base`,
     ],
     truncated: (_, load) => [
       `The base has lost its upper bits: ${load} takes 24 with a 16-bit operand, 32 in 32-bit code, and 64 only in 64-bit code`,
@@ -88,7 +92,7 @@ export function misdirectionOf(
   if (!found) return undefined;
   const [why, fix] = misdirections[found.cause](found, kind.toUpperCase());
   const unmapped = accessAt(view, found.loaded) === 'none' ? ', which is not mapped' : '';
-  const isKept = load && load.register.limit >= 15 && !['swapped', 'indirect'].includes(found.cause);
+  const isKept = load && load.register.limit >= 15 && !['swapped', 'indirect', 'astray'].includes(found.cause);
   return {
     message: `The ${kind === 'lgdt' ? 'GDTR' : 'IDTR'} gets base ${hex(found.loaded)}${unmapped}, but the table is at ${hex(found.actual)}${found.symbol ? ` (${found.symbol})` : ''}. ${why}.`,
     fix,

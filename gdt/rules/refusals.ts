@@ -16,6 +16,8 @@ import { operandPatch } from './operand-rules.ts';
 import { type Draft, entrySubject, type Subject } from './rule.ts';
 import type { Use, View } from './scene.ts';
 
+const FAR_BEYOND = 0x400;
+
 interface Context {
   readonly view: View;
   readonly use: Use;
@@ -135,8 +137,12 @@ function beyondTable(context: Context, size: number): Words {
   }
   const [table, needed] = [isLocal(selector) ? "LDT's" : 'GDTR', (selector & ~7) + size - 1];
   const raise = `set the ${table} limit to the table's size minus 1, at least ${hex(needed)}`;
+  const problem = `${entry} ends at byte ${hex(needed)}, beyond the ${table} limit ${hex(limit)}`;
+  // No table is short by so much.
+  if (!quad && needed > limit + FAR_BEYOND && limit >= 15 && view.live)
+    return { problem, fix: `${otherSelector(context)}, and check where the value comes from`, subjects: ['limit'] };
   return {
-    problem: `${entry} ends at byte ${hex(needed)}, beyond the ${table} limit ${hex(limit)}`,
+    problem,
     fix:
       quad || suitable(view, context.use.as, context.use.ring) === undefined
         ? raise

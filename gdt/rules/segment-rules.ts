@@ -13,6 +13,7 @@ import {
   isExpandDown,
   isGate,
 } from '../descriptor.ts';
+import { BUSY_BIT } from '../layout.ts';
 import { hex, quadHex } from '../numbers.ts';
 import { EFER } from '../register-bits.ts';
 import { looksMeant, unscramble } from '../slips.ts';
@@ -42,14 +43,17 @@ export const segmentRules: readonly Rule[] = [
         'Undoing one common mix-up (byte order, swapped dwords, swapped bytes or nibbles) turns the entry into a textbook flat segment.',
     },
     ({ quad }, uses) => {
-      const meant = unscramble(quad);
-      const severity = uses.some((use) => use.refusal) ? 'error' : 'warning';
+      // A far jump to an entry that reads as a TSS switches tasks, and marks it busy.
+      const wasEntered = uses.some(({ register }) => register === 'tr');
+      const meant = unscramble(wasEntered ? quad & ~BUSY_BIT : quad);
+      const severity = wasEntered || uses.some((use) => use.refusal) ? 'error' : 'warning';
       return (
         meant && {
           severity,
           says: `is ${quadHex(quad)}, which looks like a flat segment with ${meant.what}`,
           fix: `write it as ${quadHex(meant.corrected)}`,
           corrected: meant.corrected,
+          isRoot: wasEntered,
         }
       );
     },

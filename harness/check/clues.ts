@@ -6,9 +6,17 @@ import { findLoading } from '../../gdt/memory/loading.ts';
 import { findHandler } from '../../gdt/memory/misaddresses.ts';
 import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { findPagingSlip } from '../../gdt/memory/paging-slips.ts';
-import { physicalOf, placeIn } from '../../gdt/memory/program.ts';
-import { type CpuCapture, codeBits, type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
-import { range } from '../../gdt/numbers.ts';
+import { physicalOf, placeIn, virtualOf } from '../../gdt/memory/program.ts';
+import {
+  type CpuCapture,
+  codeBits,
+  type Fault,
+  linearAt,
+  linearIp,
+  movedTo,
+  type Registers,
+} from '../../gdt/moment.ts';
+import { range, readNumber } from '../../gdt/numbers.ts';
 import { CR0 } from '../../gdt/register-bits.ts';
 import { hasNoIdt } from '../../gdt/rules/idt.ts';
 import { hasErrorCode, PF, vectors } from '../../gdt/vectors.ts';
@@ -32,6 +40,9 @@ export interface Evidence {
 }
 
 const [CODE_BYTES, MOST_IMAGE, MOST_SWITCHES] = [128, 4 << 20, 6];
+const STACK_SLOTS = 4;
+/** From here to 4 GiB, no PC that the emulators make has RAM. */
+const PCI_HOLE = 0xe000_0000n;
 const reader = () => import('../../gdt/memory/code-reading.ts');
 
 export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault> {
@@ -48,6 +59,8 @@ export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault
       Object.entries(evidence.trail ?? {}).map(([name, last]) => [name, { ...last, ...placeIn(places, last.address) }]),
     ),
     entrances,
+    arrival: fault.clues?.arrival,
+    ...(await stackClues(registers, linear)),
     ...(await pagingClues(fault, own)),
     unpaged: !(registers.cr0 & CR0.PG) && physical !== ip ? physical : undefined,
     width: await widthOf(fault, own),
@@ -82,6 +95,18 @@ function entranceOf({ vector, isException, fault }: Delivery): Entrance | undefi
   );
 }
 
+async function stackClues(registers: Registers, memory: LinearMemory): Promise<Clues> {
+  const size = codeBits(registers) / 8;
+  const top = linearAt(registers, 'ss', BigInt.asUintN(8 * size, registers.general.rsp ?? 0n));
+  const bytes = await memory.read(top, STACK_SLOTS * size);
+  const { physical = 0n } = (await memory.translate(memory.wrap(top - BigInt(size)))) ?? {};
+  const isOutside = (physical >= 0xc_0000n && physical < 0x10_0000n) || (physical >= PCI_HOLE && physical < 1n << 32n);
+  return {
+    stack: range(Math.floor(bytes.length / size)).map((slot) => readNumber(bytes, slot * size, size)),
+    stackOutside: isOutside ? physical : undefined,
+  };
+}
+
 async function pagingClues(
   { registers, chain: [first] }: Fault,
   { memory, places, history }: Evidence,
@@ -97,7 +122,9 @@ async function pagingClues(
   const walk = await linear.walk(address);
   const isLost = walk.physical === undefined || displaced !== undefined;
   const pagingSlip = isLost ? await findPagingSlip(displaced ?? walk, registers, memory, places) : undefined;
-  return { walk, pagingSlip, displaced, isInImage: places.linked(address) !== undefined };
+  const virtual = walk.physical === undefined ? virtualOf(places, address) : undefined;
+  const alias = virtual !== undefined && (await linear.translate(virtual)) ? placeIn(places, virtual) : undefined;
+  return { walk, pagingSlip, displaced, alias, isInImage: places.linked(address) !== undefined };
 }
 
 /** Where the CPU has begun to run code in a new way: at its entry, after each mode switch, and at the fault. */
@@ -111,6 +138,9 @@ async function widthOf(fault: Fault, { memory, places, history, atEntry, kernel 
     ...(atEntry && fault.cpu === 0 ? [atEntry] : []),
     ...switches.slice(-MOST_SWITCHES),
     ...(isStrange ? [fault.registers] : []),
+    ...[functionStart(places, linearIp(fault.registers)), fault.clues?.arrival?.block].flatMap((address) =>
+      address === undefined ? [] : movedTo(fault.registers, address),
+    ),
   ];
   if (kernel?.kind === 'disk' && kernel.firmware === 'bios') {
     const found = betterWidth(fileSource(kernel.path).read(0, CODE_BYTES), 16);
@@ -131,6 +161,11 @@ async function widthOf(fault: Fault, { memory, places, history, atEntry, kernel 
   return undefined;
 }
 
+function functionStart(places: Places, address: bigint): bigint | undefined {
+  const symbol = places.linked(address) === undefined ? undefined : places.symbolAt(address);
+  return symbol === undefined ? undefined : address - BigInt(/\+(0x\w+)$/.exec(symbol)?.[1] ?? 0);
+}
+
 /** The code that a far jump means lies close to it as a rule, and keeps the low byte of its address. */
 async function originOf({ memory, places, history }: Evidence): Promise<Clues['origin']> {
   const { address, state } =
@@ -148,12 +183,17 @@ async function originOf({ memory, places, history }: Evidence): Promise<Clues['o
   return undefined;
 }
 
-async function loadingOf({ registers }: Fault, { memory, kernel }: Evidence): Promise<Clues['loading']> {
+export async function loadingOf(
+  { registers }: Pick<Fault, 'registers'>,
+  { memory, kernel, history }: Pick<Evidence, 'memory' | 'kernel' | 'history'>,
+): Promise<Clues['loading']> {
   if (kernel?.kind !== 'disk' || kernel.firmware !== 'bios') return undefined;
   const image = fileSource(kernel.path).read(0, MOST_IMAGE);
   const linear = new LinearMemory(memory, registers);
   const places = [
     ['code', linearIp(registers)],
+    // A boot sector that is replaced before it has loaded a table leaves the CPU anywhere.
+    ...(eventsOf(history, 'lgdt').length === 0 ? ([['code', 0x7c00n]] as const) : []),
     ['GDT', registers.gdtr.base + 8n],
     ...(hasNoIdt(registers) ? [] : ([['IDT', registers.idtr.base]] as const)),
   ] as const;

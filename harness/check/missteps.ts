@@ -6,7 +6,7 @@ import type { NewEvent } from '../../gdt/history/journal.ts';
 import { LinearMemory, type PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { physicalOf, placeIn } from '../../gdt/memory/program.ts';
 import { type Fault, movedTo, type Registers } from '../../gdt/moment.ts';
-import { hex } from '../../gdt/numbers.ts';
+import { hex, range, readNumber } from '../../gdt/numbers.ts';
 import { CR0, EFER } from '../../gdt/register-bits.ts';
 import { refusedAccess } from '../../gdt/rules/crash-cause.ts';
 import type { Step } from '../engines/sightings.ts';
@@ -27,7 +27,12 @@ export interface Held extends Pick<Step, 'cause' | 'cpu' | 'next' | 'operand'> {
 
 export async function misstepAt(held: Held, { places, origins, allows }: Run): Promise<NewEvent | undefined> {
   const { cause, cpu, address, next, operand = 0n, registers, memory } = held;
-  const plain: Fault = { end: cause === 'zeros' ? 'no-code' : 'unenforced', cpu, chain: [], registers };
+  const plain: Fault = {
+    end: cause === 'zeros' || cause === 'low' ? 'no-code' : 'unenforced',
+    cpu,
+    chain: [],
+    registers,
+  };
   const state = () => readCpu(cpu, registers, memory, origins, places);
   switch (cause) {
     case 'control':
@@ -43,20 +48,19 @@ export async function misstepAt(held: Held, { places, origins, allows }: Run): P
       if (!fault || !refusedAccess(fault)) return undefined;
       return { kind: 'forbidden-access', cpu, address, fault, state: await state(), allowed: allows(address) };
     }
+    case 'low':
     case 'zeros': {
-      const jump = await (await decoder()).lastInstruction(
-        address,
-        next,
-        registers,
-        new LinearMemory(memory, registers),
-      );
-      return {
-        kind: 'no-code',
-        cpu,
-        address: jump,
-        fault: await detailed(plain, places, memory),
-        state: await state(),
-      };
+      const linear = new LinearMemory(memory, registers);
+      if (cause === 'low' && !isVectorTable(await linear.read(0n, 0x80))) return undefined;
+      const { address: jump, text } = await (await decoder()).lastInstruction(address, next, registers, linear);
+      const arrival = {
+        at: placeIn(places, jump),
+        block: address,
+        text,
+        into: cause === 'low' ? 'vectors' : 'zeros',
+      } as const;
+      const fault = { ...(await detailed(plain, places, memory)), clues: { arrival } };
+      return { kind: 'no-code', cpu, address: jump, fault, state: await state() };
     }
     default:
       return undefined;
@@ -81,3 +85,7 @@ async function refusedWrite({ cpu, address, registers: now, before, memory }: He
     walk.entries.some(({ hasRights, reserved, value }) => !hasRights && reserved && value & 1n);
   return isRefused ? { kind: 'forbidden-write', cpu, address, fault: { ...fault, clues: { walk } } } : undefined;
 }
+
+/** Most of its entries lead into the BIOS's segment. */
+const isVectorTable = (bytes: Uint8Array): boolean =>
+  range(bytes.length >> 2).filter((vector) => readNumber(bytes, 4 * vector + 2, 2) === 0xf000n).length > 24;

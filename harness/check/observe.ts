@@ -4,7 +4,8 @@ import type { Capture, Unchecked } from '../../gdt/capture.ts';
 import { EnvironmentError } from '../../gdt/errors.ts';
 import type { HistoryEvent } from '../../gdt/history/events.ts';
 import { PAUSE_SECONDS, type Rest } from '../../gdt/history/stopping.ts';
-import { type Fault, linearIp } from '../../gdt/moment.ts';
+import { PhysicalMemory } from '../../gdt/memory/paging.ts';
+import { type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { isTableFault } from '../../gdt/rules/past.ts';
 import { vectors } from '../../gdt/vectors.ts';
 import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
@@ -20,7 +21,7 @@ import type { Guest, GuestOptions, Recording } from '../engines/machine.ts';
 import { QemuGuest } from '../engines/qemu/guest.ts';
 import { requireQemu } from '../engines/qemu/process.ts';
 import { Serial } from '../engines/serial.ts';
-import { withClues } from './clues.ts';
+import { loadingOf, withClues } from './clues.ts';
 import { type Collected, collect } from './collect.ts';
 import type { Ending } from './ending.ts';
 import { detailed } from './fault-details.ts';
@@ -66,6 +67,13 @@ export interface Observed {
 const [GRACE_MS, GRACE_STEP_MS] = [1000, 20];
 
 export async function observe(trial: Trial): Promise<Observed> {
+  const observed = await observeOnce(trial);
+  // On its own clock QEMU cannot walk page tables that lie outside RAM.
+  const isClocksFault = trial.ownClock && observed.capture.fault?.engineSays?.includes('cpu_io_recompile');
+  return isClocksFault ? observeOnce({ ...trial, ownClock: false }) : observed;
+}
+
+async function observeOnce(trial: Trial): Promise<Observed> {
   const { history, machine } = trial;
   if (!history) return observeWith(trial, undefined, 'it was turned off');
   if (machine.engine === 'bochs') return observeWith(trial, undefined, 'Bochs shows them only at intervals');
@@ -174,6 +182,9 @@ async function conclude(
   }
   if (ending && !isMeant(ending))
     return { ...watcher.faulted(ending, stop), ending, collected: await read(ending), unchecked: [] };
+  const overrun = stop.started ? undefined : await overrunOf(guest, run);
+  if (overrun)
+    return { stop: { ...stop, started: true }, ending: overrun, collected: await read(overrun), unchecked: [] };
   const why = `the kernel was watched for only ${rest?.onlySeconds} s of a pause that may last ${PAUSE_SECONDS} s`;
   return {
     stop,
@@ -181,6 +192,13 @@ async function conclude(
     collected: atStop ?? (await read(ending)),
     unchecked: rest?.onlySeconds === undefined ? [] : [{ what: 'what follows a long pause', why }],
   };
+}
+
+/** A boot sector that has read other sectors over itself runs on in them, and need not crash. */
+async function overrunOf(guest: Guest, { kernel }: Run): Promise<Ending | undefined> {
+  const [registers] = (await guest.registers()) as [Registers];
+  const loading = await loadingOf({ registers }, { memory: new PhysicalMemory(guest), kernel });
+  return loading && { fault: { end: 'no-code', cpu: 0, chain: [], registers, clues: { loading } } };
 }
 
 async function explained(

@@ -56,7 +56,7 @@ async function prove(first: Finding, result: Result, trial: Trial, ignore?: read
 
 /** The instructions that read a table, as far as the run has shown them. */
 function momentsOf({ history = [], fault }: Capture): bigint[] {
-  const events = history.filter(({ kind }) => kind !== 'table-write' && kind !== 'no-code');
+  const events = history.filter(({ kind }) => kind !== 'table-write');
   return [
     ...events.slice(-MOST_MOMENTS).flatMap(({ address }) => address ?? []),
     ...Object.values(fault?.clues?.trail ?? {}).map(({ address }) => address),
@@ -70,7 +70,7 @@ const isSame = (a: Finding, b: Finding): boolean =>
 
 /** Whether the change has made the kernel crash before it came as far. */
 function isEarlier(after: Capture, before: Capture): boolean {
-  const steps = ({ history = [] }: Capture): number => eventsOf(history, 'lgdt', 'lidt', 'ltr', 'paging').length;
+  const steps = ({ history = [] }: Capture): number => eventsOf(history, 'lgdt', 'lidt', 'paging').length;
   const place = ({ fault }: Capture): bigint | undefined => fault && linearIp(fault.registers);
   const isAlike =
     place(after) === place(before) &&

@@ -1,5 +1,6 @@
 // Makes fixes in a running guest, at the instructions that depend on them.
 
+import { BUSY_BIT } from '../../gdt/layout.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { linearIp, type Registers } from '../../gdt/moment.ts';
 import { range, readNumber, writeNumber } from '../../gdt/numbers.ts';
@@ -7,7 +8,7 @@ import type { MemoryPatch, Patch } from '../../gdt/patch.ts';
 import type { Guest } from '../engines/machine.ts';
 
 const WRMSR = Uint8Array.of(0x0f, 0x30);
-/** Each stop makes QEMU translate the guest again, so a breakpoint is dropped after so many. */
+/** Each stop makes QEMU translate the guest again, so a breakpoint is dropped after so many with nothing to mend. */
 const MOST_STOPS = 24;
 
 export class Surgeon {
@@ -31,11 +32,15 @@ export class Surgeon {
     const ip = linearIp(registers);
     if (!this.addresses.has(ip)) return true;
     const due = this.patches.filter(({ at }) => at === undefined || at === ip);
+    let idleStops = (this.stops.get(ip) ?? 0) + 1;
     // One that runs the instruction comes last.
-    for (const patch of due.toSorted((a, b) => Number('transient' in a) - Number('transient' in b)))
-      if (await make(patch, guest, cpu, registers)) this.made.add(patch);
-    this.stops.set(ip, (this.stops.get(ip) ?? 0) + 1);
-    return (this.stops.get(ip) ?? 0) < MOST_STOPS || due.some(({ at }) => at === ip);
+    for (const patch of due.toSorted((a, b) => Number('transient' in a) - Number('transient' in b))) {
+      if (!(await make(patch, guest, cpu, registers))) continue;
+      this.made.add(patch);
+      if ('address' in patch) idleStops = 0;
+    }
+    this.stops.set(ip, idleStops);
+    return idleStops < MOST_STOPS || due.some(({ at }) => at === ip);
   }
 }
 
@@ -71,7 +76,12 @@ async function write(
 ): Promise<boolean> {
   const place = await reach(guest, registers, kind, address, size);
   const now = readNumber(place?.bytes ?? new Uint8Array(), 0, size);
-  if (!place || (!transient && (now ^ before) & ~loose)) return false;
+  if (
+    !place ||
+    (!transient && (now ^ before) & ~(loose | (size === 8 && kind === 'linear' ? BUSY_BIT : 0n))) ||
+    now === after
+  )
+    return false;
   const bytes = new Uint8Array(size);
   writeNumber(bytes, 0, size, (after & ~loose) | (now & loose));
   await place.write(bytes);

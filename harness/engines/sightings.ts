@@ -19,6 +19,8 @@ export type Cause =
   /** The first store or string operation of an instruction in the suspect range. */
   | 'access'
   | 'zeros'
+  /** A block of code starts where the BIOS has its vector table. */
+  | 'low'
   /** A store to the forbidden range. */
   | 'stray'
   /** A watched range has been written to. */
@@ -29,7 +31,7 @@ export interface Step {
   readonly kind: 'step';
   readonly cause: Cause;
   readonly cpu: number;
-  /** The instruction. For a mark or zeros, the start of the code that ran before. */
+  /** The instruction. For a mark, zeros or low code, the start of the code that ran before. */
   readonly site: bigint;
   /** Where the CPU goes on. If the instruction faulted, that is a handler. */
   readonly next: bigint;

@@ -13,9 +13,10 @@ export const caseNames = readdirSync(CASES).filter((name) => /\.(asm|c)$/.test(n
 
 export const caseKernel = (name, ...defines) => built(join(CASES, name), defines);
 
-/** A Multiboot kernel or, if it starts with SECTOR_START, a boot sector. */
+/** A boot sector if it has SECTOR_START, a higher-half kernel if it has HIGH_ENTRY, or else a Multiboot kernel. */
 export function asmKernel(text, ...defines) {
   const head = text.includes('SECTOR_START') ? '%include "sector.inc"' : '%include "kernel.inc"\nENTRY';
+  if (text.includes('HIGH_ENTRY')) return fromText('high.asm', `%include "high.inc"\n${text}\n`, defines);
   return fromText('case.asm', `${head}\n${text}\n`, defines);
 }
 
@@ -35,7 +36,14 @@ function built(source, defines) {
   else if (readFileSync(source, 'utf8').includes('sector.inc')) execaSync('nasm', [...flags, source, '-o', output]);
   else {
     execaSync('nasm', ['-f', 'elf32', '-g', '-F', 'dwarf', ...flags, source, '-o', `${output}.o`]);
-    execaSync('ld', ['-m', 'elf_i386', '-N', '-Ttext=0x100000', `${output}.o`, '-o', output]);
+    const place = source.endsWith('high.asm') ? ['-T', join(CASES, 'high.ld')] : ['-Ttext=0x100000'];
+    execaSync('ld', ['-m', 'elf_i386', '-N', ...place, `${output}.o`, '-o', output]);
   }
   return output;
 }
+
+/** The mistake, and what stands in its place under -DFIXED. */
+export const either = (wrong, right = '') => `\n%ifdef FIXED\n${right}\n%else\n${wrong}\n%endif\n`;
+export const eitherC = (wrong, right = '') => `\n#ifdef FIXED\n${right}\n#else\n${wrong}\n#endif\n`;
+
+export const anyKernel = (text, ...defines) => (text.includes('void kmain') ? cKernel : asmKernel)(text, ...defines);

@@ -4,12 +4,12 @@ import type { Misaddress } from '../../clues.ts';
 import { isGate } from '../../descriptor.ts';
 import { gateLayout, withFields, writeField } from '../../layout.ts';
 import { isIdt } from '../../memory/operand-search.ts';
-import { hex, toBytes } from '../../numbers.ts';
+import { hex, readNumber, toBytes } from '../../numbers.ts';
 import { entryPatch } from '../../patch.ts';
 import { FLAGS } from '../../register-bits.ts';
 import { indexOf } from '../../selector.ts';
 import { faultOf, suspects } from '../crash-cause.ts';
-import { gatePatch } from '../idt.ts';
+import { gatePatch, gatesOf } from '../idt.ts';
 import { misdirectionOf } from '../operand-rules.ts';
 import { type Draft, entrySubject, type Rule } from '../rule.ts';
 import type { View } from '../scene.ts';
@@ -65,7 +65,13 @@ function misplacedTss(view: View): Draft[] {
   return [
     {
       severity: (ring && ring !== 'possible') || faultOf(view) ? 'error' : 'warning',
-      subjects: ['tss', 'ist', 'io', entrySubject(selector)],
+      subjects: [
+        'tss',
+        'ist',
+        'io',
+        entrySubject(selector),
+        entrySubject(Number(readNumber(view.live?.tss ?? new Uint8Array(), 8, 2))),
+      ],
       selector,
       message: `The TSS's descriptor has the base ${hex(found.used)}, where there is no stack pointer, and the TSS is at ${named(found)}. ${relations[found.how][0]}.`,
       fix: `give the descriptor the base ${hex(found.meant.address)}: ${relations[found.how][1]}`,
@@ -78,12 +84,13 @@ function misplacedTss(view: View): Draft[] {
 function misplacedHandler(view: View): Draft[] {
   const { vector = 0, misaddress } = faultOf(view)?.clues?.handler ?? {};
   if (!faultOf(view)?.clues?.handler) return [];
+  const offset = gatesOf(view).find((each) => each.vector === vector)?.gate.offset ?? 0n;
   const gate = `IDT gate ${hex(vector)}`;
   if (!misaddress)
     return cause(
       view,
-      `${gate} leads to an address where there is no code.`,
-      "put the handler's linear address in the gate's offset",
+      `${gate} leads to ${hex(offset)}, where there is no code.${offset >> 16n ? '' : ' The high word of its offset is 0.'}`,
+      "put the handler's linear address in the gate's offset: bits 15:0 in the first word, and bits 31:16 in the fourth",
     );
   const [problem, fix] = relations[misaddress.how];
   return cause(

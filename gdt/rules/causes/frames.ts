@@ -6,6 +6,7 @@ import { lookUp } from '../../cpu/state.ts';
 import { switchStack } from '../../cpu/task-state.ts';
 import { exceptionName } from '../../describe.ts';
 import { isCode, isWritable } from '../../descriptor.ts';
+import { EMPTY } from '../../entries.ts';
 import { placeText } from '../../history/words.ts';
 import { type Fault, type Instruction, linearAt } from '../../moment.ts';
 import { hex, range, readNumber } from '../../numbers.ts';
@@ -73,7 +74,10 @@ function wrongSize(view: View): Draft[] {
 }
 
 /** Where the CPU put the return address of this entrance. */
-function frameAddress({ view, fault }: Return, { vector, cpl, sp }: Entrance): bigint | undefined {
+function frameAddress(
+  { view, fault }: Pick<Return, 'view' | 'fault'>,
+  { vector, cpl, sp }: Entrance,
+): bigint | undefined {
   const { registers } = fault;
   const isLong = view.mode === 'long';
   const ist = gatesOf(view).find((gate) => gate.vector === vector)?.ist ?? 0;
@@ -145,7 +149,7 @@ function misbuilt(refused: Return): Draft[] {
     return found !== undefined && isWritable(found);
   };
   if (!code || !isCode(code) || isStack(fifth)) return [];
-  if (isStack(fourth) && works(refused, [ip, cs, 2n, third, fourth]) && !isFlags(third))
+  if (isStack(fourth) && works(refused, [ip, cs, 2n, third, fourth]) && third > 0x3fffn)
     return mend('The frame for IRET has no slot for the flags, so SS is taken from beyond it');
   if (isStack(fourth) && works(refused, [ip, cs, third, fifth, fourth]))
     return mend('The frame for IRET has SS and the stack pointer the wrong way round');
@@ -157,9 +161,33 @@ function misbuilt(refused: Return): Draft[] {
   );
 }
 
+/** On its way out a handler restores a data segment register, which is the first to take offence at a wrong slot. */
+function poppedSelector(view: View): Draft[] {
+  const fault = faultOf(view);
+  const { operation } = fault?.instruction ?? {};
+  const { stack = [], entrances = [] } = fault?.clues ?? {};
+  const entrance = entrances.at(-1);
+  if (!fault || operation?.op !== 'load' || !entrance || operation.selector <= Math.max(0xff, view.cpu.gdt.limit))
+    return [];
+  const depth =
+    (frameAddress({ view, fault }, entrance) ?? 0n) -
+    linearAt(fault.registers, 'ss', fault.registers.general.rsp ?? 0n);
+  const isPop = fault.instruction?.mnemonic === 'pop';
+  const slot = stack.findIndex(
+    (value) => value > 0n && value <= 0xffn && isWritable(lookUp(view.cpu, Number(value)) ?? EMPTY),
+  );
+  const off = slot + Number(!isPop);
+  if (slot < 0 || off === 0 || depth <= 0n || depth > 0x200n) return [];
+  return cause(
+    view,
+    `In the handler of ${exceptionName(entrance.vector)}, ${operation.register.toUpperCase()} gets ${hex(operation.selector)}, which is no selector. The saved one, ${selectorHex(Number(stack[slot]))}, is ${counted(off)} further up the stack: that much was pushed and not popped.`,
+    'remove what was pushed, such as the argument of a call, before restoring the registers',
+  );
+}
+
 function wrongFrame(view: View): Draft[] {
   const refused = refusedReturn(view);
-  if (!refused) return [];
+  if (!refused) return poppedSelector(view);
   const built = misbuilt(refused);
   return built.length > 0 || isFrameLike(refused, slotsOf(refused, refused.size)) ? built : offFrame(refused);
 }

@@ -16,6 +16,7 @@ const [SSE, VECTOR, FLOAT] = [
   /^AVX|^FMA|^XSAVE/,
   /^S?SSE|^AVX|^FPU|^MMX|^FXSR|^XSAVE|^CMOV.+FPU/,
 ];
+const OPTIONAL = /^(BMI|AVX|SSE4|SSSE3|POPCNT|MOVBE|RDRAND|RDSEED|ADX|FMA|AES|SHA|SMAP|RDTSCP|RDPID|INVPCID)/;
 const NO_SSE = ', or compile without SSE (-mgeneral-regs-only)';
 
 interface Need {
@@ -80,6 +81,13 @@ function unsuited(view: View): Draft[] {
     );
   if (vector === UD && registers.mode === 'real' && /^(ltr|lldt|str|sldt|lar|lsl|verr|verw)$/.test(mnemonic))
     return cause(view, `${name} does not exist in real mode.`, 'run it after CR0.PE is set');
+  const extension = vector === UD && missingBit(view).length === 0 && features.find((each) => OPTIONAL.test(each));
+  if (extension)
+    return cause(
+      view,
+      `${name} belongs to the extension ${extension}. No control bit that gdtlab knows of is missing, and QEMU's default CPU lacks that extension.`,
+      'compile for a plain x86 CPU, or ask CPUID first; `-- -cpu max` gives QEMU the extension',
+    );
   if (vector !== GP || errorCode) return [];
   if (/^sys(enter|exit)/.test(mnemonic) && view.live?.msrs?.sysenterCs === 0)
     return cause(
@@ -122,7 +130,7 @@ export const instructionRules: readonly Rule[] = [
     severity: 'error',
     summary: 'An instruction cannot work as it is written.',
     explanation:
-      'MOV to CS, a protected-mode instruction in real mode, SYSENTER without its MSR, or an SSE operand that is not aligned.',
+      'MOV to CS, a protected-mode instruction in real mode, SYSENTER without its MSR, an SSE operand that is not aligned, or an extension that the CPU lacks.',
     check: unsuited,
   },
 ];

@@ -5,7 +5,7 @@ import { listed } from '../../describe.ts';
 import { latestOf } from '../../history/events.ts';
 import { placeText } from '../../history/words.ts';
 import { type Fault, linearAt, linearIp } from '../../moment.ts';
-import { hex } from '../../numbers.ts';
+import { hex, range } from '../../numbers.ts';
 import type { Patch } from '../../patch.ts';
 import { CR4, EFER, MSR, PAGE } from '../../register-bits.ts';
 import { PAGE_ERROR } from '../../vectors.ts';
@@ -83,7 +83,16 @@ function slipWords(slip: PagingSlip, { registers }: Fault, at?: bigint): [proble
       patch,
     ];
   }
+  if (slip.kind === 'wide') {
+    const { level, size } = slip.entry;
+    return [
+      `The ${level} has an entry every ${2 * size} bytes, and the CPU reads one every ${size}`,
+      `make an entry exactly ${size} bytes: add up its bit fields`,
+    ];
+  }
   const { kind, entry, meant } = slip;
+  const frame = (entry?.value ?? cr3) & PAGE.FRAME;
+  const shift = range(11).findIndex((less) => meant.address << BigInt(less + 1) === frame) + 1 || 12;
   const holder = entry ? `${entryText(entry)} is ${hex(entry.value)}` : `CR3 is ${hex(cr3)}`;
   const table = `${hex(meant.address)}${meant.symbol ? ` (${meant.symbol})` : ''}`;
   const after = meant.address | (kind === 'shifted-right' ? 3n : (entry?.value ?? 0n) & 0xfffn) | (entry ? PAGE.P : 0n);
@@ -94,8 +103,8 @@ function slipWords(slip: PagingSlip, { registers }: Fault, at?: bigint): [proble
       : { kind: 'cr3', where: 'CR3', before: cr3, after: meant.address, at };
   const words: Record<typeof kind, [string, string]> = {
     'shifted-left': [
-      `its frame is the address ${table} shifted left by 12`,
-      `a 20-bit frame field takes the address shifted right by 12, and a whole entry takes it as it is: ${hex(after)}`,
+      `its frame is the address ${table} shifted left by ${shift}`,
+      `${shift === 12 ? 'a 20-bit frame field takes the address shifted right by 12, and a whole entry takes it as it is' : 'the fields below the frame have to take exactly 12 bits'}: ${hex(after)}`,
     ],
     'shifted-right': [
       `that is the frame number of ${table}, not its address`,
@@ -138,6 +147,13 @@ function lostCode(view: View): Draft[] {
   const lead = displaced
     ? `${when} running code at ${hex(displaced.linear)} is mapped to other memory, ${hex(displaced.physical ?? 0n)}`
     : `${when} ${change ? 'running ' : ''}code at ${hex(ip)} is not mapped`;
+  if (fault.registers.cr3 === 0n)
+    return rootCause(
+      `${lead}. CR3 is 0x0${view.capture.isComplete && !trail?.cr3 ? ': the kernel never loaded it' : ''}.`,
+      'load CR3 with the physical address of the top table first; check the order of the operands',
+      { at: placeOf(change) },
+    );
+  if ((fault.chain[0]?.errorCode ?? 0) & PAGE_ERROR.reserved && !pagingSlip) return [];
   const leaf = displaced?.entries.at(-1);
   const [problem, fix, patch] = pagingSlip
     ? slipWords(pagingSlip, fault, paging?.address)
@@ -227,8 +243,7 @@ function forbidden(view: View): Draft[] {
     if (!first) continue;
     const verb = wanted ? 'set' : 'clear';
     const isPage = wrong.includes(rights.at(-1) as PageEntry);
-    return cause(
-      view,
+    return (isPage ? cause.bind(null, view) : rootCause)(
       `${act} ${at}: ${name} is ${wanted ? 'clear' : 'set'} in ${listed(wrong.map(entryText))}.${isPage ? '' : ' The page itself allows it, but every level has to.'}`,
       `${isPage ? 'if that access is meant, ' : ''}${verb} the bit ${wrong.length > 1 ? 'at each of these levels' : `there: ${hex(first.value ^ bit)}`}`,
       { patch: pagePatch(first, first.value ^ bit) },
@@ -250,7 +265,8 @@ function unpaged(view: View): Draft[] {
   const fault = faultOf(view);
   const [store] = ownEvents(view, 'stray-store');
   const fix = "until paging is on, subtract the kernel's virtual offset from every address, the stack pointer's too";
-  if (store?.target) {
+  // Zeros, run as code, store too.
+  if (store?.target && fault?.clues?.unpaged === undefined) {
     const { used, meant } = store.target;
     const message = `Paging was off when the instruction at ${placeText(store)} wrote to the higher-half address ${hex(used)}${meant.symbol ? ` (${meant.symbol})` : ''}. That data is at ${hex(meant.address)}, so the write was lost.`;
     return fault

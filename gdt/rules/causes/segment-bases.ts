@@ -101,7 +101,20 @@ function lost(view: View): Draft[] {
       { patch },
     );
   if (base !== 0n) return [];
-  const load = clues.trail?.[register];
+  const { trail = {} } = clues;
+  const load = trail[register];
+  if (register === 'gs' && isAfter(trail, 'swapgs', 'gs')) {
+    const maybe =
+      isAfter(trail, 'earlierSwapgs', 'gs') && load
+        ? ` That MSR was never written, or the load of GS at ${placeText(load)} cleared the base before it was swapped out.`
+        : '';
+    return cause(
+      view,
+      `GS has the base 0, which the SWAPGS at ${placeText(trail.swapgs ?? {})} took from IA32_KERNEL_GS_BASE.${maybe}`,
+      "while ring 3 runs, IA32_KERNEL_GS_BASE (0xc0000102) has to hold the kernel's base: write it for every thread, and load GS only after the SWAPGS on the way out",
+      { at: placeOf(maybe ? load : trail.swapgs) },
+    );
+  }
   return cause(
     view,
     `${name} has the base 0, so this access goes to ${hex(clues.walk?.linear ?? 0n)}. ${load ? `The load of ${name} at ${placeText(load)} took its base from the descriptor, which cleared any base that WRMSR had set` : `Any load of ${name} clears the base that WRMSR has set`}.`,

@@ -13,6 +13,16 @@ test.concurrent.for([
   ['user-data-segments-null.asm', 'null-selector', /DS holds the null selector.*since the IRET/],
   ['real-mode-ds-used.asm', 'segment-limit', /DS:0xb8000/],
   ['pic-not-remapped.asm', 'irq-on-exception-vector', /IRQ 0.*vector 8.*not remapped/],
+  ['long-mode-no-pae.asm', 'mode-switch', /CR4.PAE is clear/],
+  ['iret-not-iretq.asm', 'return-size', /IRETQ/],
+  ['error-code-not-popped.asm', 'return-frame', /error code is still on the stack/],
+  ['sysret-without-rex-w.asm', 'sysret-size', /SYSRET at on_syscall lacks REX.W/],
+  ['gs-load-clears-base.asm', 'segment-base-lost', /load of GS at kmain/],
+  ['mov-to-cs.asm', 'instruction-refused', /MOV cannot load CS.*far jump/],
+  ['lgdt-pointer-to-pointer.c', 'lgdt-operand', /\(gdt\).*pointer variable/],
+  ['directory-entry-not-shifted.c', 'code-unmapped', /directory entry 0 .*shifted left by 12/],
+  ['user-bit-upper-level.asm', 'page-entry', /user bit .* PML4 entry 0/],
+  ['too-few-sectors.asm', 'not-loaded', /sector 3 .* never read/],
 ])('%s gets the one finding %s', async ([name, rule, words]) => {
   const result = await check(caseKernel(name));
   expect(serious(result)).toEqual([`error ${rule}`]);
