@@ -5,11 +5,11 @@ import {
   count,
   examples,
   judgingFlags,
+  kernelFlags,
   machineFlags,
   protectInputs,
   type ReportFlags,
   repeated,
-  seconds,
 } from './options.ts';
 import type { Run } from './output.ts';
 
@@ -33,27 +33,15 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
     .command('check')
     .description('boot a kernel; audit the GDT that it really loads')
     .usage('[options] <kernel> [-- QEMU arguments]')
-    .argument('[kernel]', 'Multiboot, Linux, PVH, a UEFI application, a CD, a disk or a ROM')
-    .optionsGroup('When to look (by default at a fault, a halt, or when the kernel is idle):')
-    .option('--until <symbol|address>', 'at a breakpoint')
-    .option('--until-serial <text>', 'when the serial port shows this')
-    .option('--after <seconds>', 'after so long', seconds)
+    .argument('[kernel]', 'Multiboot, Linux, PVH, a UEFI application, a CD, a disk or a ROM');
+  kernelFlags(command)
     .optionsGroup('The guest:')
-    .option('--symbols <file>', "the kernel's ELF file, where the image is a disk or a CD")
     .option('--append <text>', "the kernel's command line")
-    .option('--initrd <file>', 'an initial RAM disk or a module')
+    .option('--initrd <file>', 'an initial RAM disk or a module; may be repeated', repeated)
     .option('--smp <n>', 'CPUs; by default 1', count)
     .option('--memory <mib>', 'by default 256', count)
     .addOption(new Option('--firmware <firmware>', 'by default what the image needs').choices(['bios', 'uefi']))
-    .addOption(new Option('--attach <socket>', 'audit a running QEMU through its QMP socket').conflicts(BOOTING))
-    .optionsGroup('The history:')
-    .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
-    .option('--no-history', 'judge the last state only')
-    .option('--prove', 'run again with each fix made in the guest, and say what happened')
-    .optionsGroup('Regression checks:')
-    .option('--snapshot <file>', 'compare with a snapshot')
-    .option('--update', 'write the snapshot')
-    .option('--expect <table>', 'compare with a table file');
+    .addOption(new Option('--attach <socket>', 'audit a running QEMU through its QMP socket').conflicts(BOOTING));
   judgingFlags(machineFlags(command, '30'))
     .addHelpText(
       'after',
@@ -65,7 +53,10 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
       ),
     )
     .action(
-      async (given: string | undefined, flags: CheckOptions & ReportFlags & { attach?: string; expect?: string }) => {
+      async (
+        given: string | undefined,
+        flags: CheckOptions & ReportFlags & { attach?: string; expect?: string; symbols?: string[]; initrd?: string[] },
+      ) => {
         // A kernel whose name starts with a dash comes first after the --.
         const named = flags.attach ?? given;
         const [input, ...qemuArgs] = named === undefined ? rest : [named, ...rest];
@@ -74,7 +65,10 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
           throw new InputError(
             "--attach takes neither a kernel nor QEMU arguments; name the kernel's ELF file with --symbols",
           );
-        protectInputs([flags.symbols, flags.initrd, flags.expect, flags.snapshot], [flags.html, flags.junit]);
+        protectInputs(
+          [...(flags.symbols ?? []), ...(flags.initrd ?? []), flags.expect, flags.snapshot],
+          [flags.html, flags.junit],
+        );
         const [{ check }, { attach }, { runBatch }] = await Promise.all([
           import('../harness/check/check.ts'),
           import('../harness/check/attach.ts'),
@@ -90,7 +84,7 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
               progress.show(() => `booting, ${elapsed.toFixed(1)} s  ${serial.trimEnd().split('\n').at(-1)}`);
             return flags.attach === undefined
               ? check(name, { ...flags, qemuArgs, signal, onProgress })
-              : attach(name, { ...flags, signal });
+              : attach(name, { ...flags, symbols: flags.symbols?.at(-1), signal });
           },
         });
       },

@@ -11,11 +11,13 @@ import { diffCommand } from './diff.ts';
 import { doctorCommand } from './doctor.ts';
 import { explainCommand } from './explain.ts';
 import { EXIT, printError, type Run, raiseExit } from './output.ts';
+import { runCommand, standInCommand } from './run.ts';
 
 async function main(argv: readonly string[]): Promise<void> {
+  if (argv[0] === 'stand-in') return standInCommand(argv.slice(1));
   const interrupted = new AbortController();
   // Reading a terminal blocks, and would block a handler too. Without one, the guardian cleans up.
-  for (const [signal, status] of argv.includes('-')
+  for (const [signal, status] of argv.includes('-') && argv[0] !== 'run'
     ? []
     : ([
         ['SIGHUP', 129],
@@ -29,8 +31,8 @@ async function main(argv: readonly string[]): Promise<void> {
     });
   }
   process.stdout.on('error', () => process.exit(141));
-  // For `check`, what follows -- is QEMU's.
-  const split = argv[0] === 'check' && argv.includes('--') ? argv.indexOf('--') : argv.length;
+  // For `check` and `run`, what follows -- is not gdtlab's.
+  const split = (argv[0] === 'check' || argv[0] === 'run') && argv.includes('--') ? argv.indexOf('--') : argv.length;
   const run: Run = { signal: interrupted.signal, rest: argv.slice(split + 1) };
   const program = new Command('gdtlab')
     .description('Prove that an x86 Global Descriptor Table works, and learn why when it does not.')
@@ -38,10 +40,18 @@ async function main(argv: readonly string[]): Promise<void> {
     .configureOutput({ outputError: (text) => printError(text.replace(/^error: /, '').trimEnd()) })
     .addHelpText(
       'after',
-      '\nExamples:\n  gdtlab check kernel.elf\n  gdtlab boot gdt.txt\n  gdtlab explain 0x00af9a000000ffff\n\nExit status: 0 passed; 1 the table or kernel is at fault; 2 bad usage or input; 3 the environment.',
+      '\nExamples:\n  gdtlab run -- make qemu\n  gdtlab check kernel.elf\n  gdtlab boot gdt.txt\n  gdtlab explain 0x00af9a000000ffff\n\nExit status: 0 passed; 1 the table or kernel is at fault; 2 bad usage or input; 3 the environment.',
     )
     .exitOverride();
-  for (const define of [bootCommand, checkCommand, explainCommand, buildCommand, diffCommand, doctorCommand])
+  for (const define of [
+    runCommand,
+    checkCommand,
+    bootCommand,
+    explainCommand,
+    buildCommand,
+    diffCommand,
+    doctorCommand,
+  ])
     define(program, run);
   try {
     await program.parseAsync(argv.slice(0, split), { from: 'user' });

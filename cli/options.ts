@@ -57,6 +57,23 @@ export function tableFlags(command: Command): Command {
   return command;
 }
 
+export function kernelFlags(command: Command): Command {
+  return command
+    .optionsGroup('When to look (by default at a fault, a halt, or when the kernel is idle):')
+    .option('--until <symbol|address>', 'at a breakpoint')
+    .option('--until-serial <text>', 'when the serial port shows this')
+    .option('--after <seconds>', 'after so long', seconds)
+    .optionsGroup('The history:')
+    .option('--symbols <file>', "the kernel's ELF file, for a disk or a CD; a loader's may come before it", repeated)
+    .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
+    .option('--no-history', 'judge the last state only')
+    .option('--prove', 'run again with each fix made in the guest, and say what happened')
+    .optionsGroup('Regression checks:')
+    .option('--snapshot <file>', 'compare with a snapshot')
+    .option('--update', 'write the snapshot')
+    .option('--expect <table>', 'compare with a table file');
+}
+
 export function machineFlags(command: Command, timeout: string): Command {
   return command
     .optionsGroup('The machine:')

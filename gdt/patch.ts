@@ -7,6 +7,8 @@ import { entryName } from './selector.ts';
 interface Change {
   /** "entry 1", "STAR". */
   readonly where: string;
+  /** The change in words, where the value is too long to read. */
+  readonly text?: string;
   readonly before: bigint;
   readonly after: bigint;
   /** Only just before this instruction. Otherwise as soon as `before` is found there. */
@@ -36,6 +38,6 @@ export function entryPatch(base: bigint, selector: number, before: bigint, after
 
 /** "entry 1 = 0x00af9a000000ffff". */
 export function patchText(patch: Patch): string {
-  if ('size' in patch && patch.size > 16) return `${patch.where} in their right places`;
+  if (patch.text) return patch.text;
   return `${patch.where} = ${'size' in patch && patch.size === 8 && patch.kind === 'linear' ? quadHex(patch.after) : hex(patch.after)}`;
 }

@@ -19,6 +19,7 @@ export { type CheckOptions, check } from './check/check.ts';
 export type { Machine } from './engines/machine.ts';
 export type { Result } from './report/result.ts';
 export { resultText as report } from './report/terminal.ts';
+export { type RunOptions, type RunResult, run } from './run/run.ts';
 export { type BuildOptions, build } from './tables/build.ts';
 export { diff } from './tables/diff.ts';
 export { type ExplainOptions, explain } from './tables/explain.ts';

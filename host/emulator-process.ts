@@ -19,6 +19,8 @@ export interface Launch {
   /** How many sockets it inherits, from descriptor 3 up. */
   readonly channels?: number;
   readonly env?: Readonly<Record<string, string>>;
+  /** Whether it reads this process's standard input. */
+  readonly takesInput?: boolean;
   /** Output which means that it cannot go on, though it stays alive. */
   readonly fatal?: { readonly pattern: RegExp; readonly cause: string };
 }
@@ -29,12 +31,19 @@ export class EmulatorProcess {
   /** Notified on output, and failed once the process has ended. */
   readonly changes = new Changes();
   ended = false;
+  /** Once it has ended, unless a signal did that. */
+  status?: number;
   private readonly child: ResultPromise;
-  private readonly exited: Promise<void>;
+  readonly exited: Promise<void>;
 
   constructor(private readonly launch: Launch) {
-    const { name, file, args, folder, cwd = folder, channels = 0, env, fatal } = launch;
-    const stdio = ['pipe', 'pipe', 'pipe', ...new Array<'pipe'>(channels).fill('pipe')] as const;
+    const { name, file, args, folder, cwd = folder, channels = 0, env, fatal, takesInput } = launch;
+    const stdio = [
+      takesInput ? 'inherit' : 'pipe',
+      'pipe',
+      'pipe',
+      ...new Array<'pipe'>(channels).fill('pipe'),
+    ] as const;
     this.child = spawn(file, args, { cwd, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
     for (const stream of this.child.stdio) stream?.on('error', () => {});
     for (const stream of [this.child.stdout, this.child.stderr]) {
@@ -46,6 +55,7 @@ export class EmulatorProcess {
     }
     this.exited = this.child.then(({ signal, exitCode, originalMessage }) => {
       this.ended = true;
+      this.status = exitCode;
       const how = signal
         ? `was ended by ${signal}`
         : exitCode === undefined

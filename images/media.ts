@@ -1,7 +1,7 @@
 // Puts a kernel on something that an emulator boots. Only links and copies in the scratch folder are passed on, so
 // a user's path never becomes an option, and the user's file is never written to.
 
-import { chmodSync, copyFileSync, mkdirSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
+import { chmodSync, copyFileSync, mkdirSync, readFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { InputError } from '../gdt/errors.ts';
 import { fileSource } from '../host/byte-source.ts';
@@ -23,7 +23,7 @@ export interface Medium {
 
 export interface MediumOptions {
   readonly append?: string;
-  readonly initrd?: string;
+  readonly initrd?: string | readonly string[];
   readonly engine?: string;
   readonly signal?: AbortSignal;
 }
@@ -33,23 +33,28 @@ const FLOPPY_SIZES = [360, 720, 1200, 1440, 2880].map((size) => size * 1024);
 
 export async function prepareMedium(kernel: Kernel, folder: string, options: MediumOptions): Promise<Medium> {
   const { kind, path, size } = kernel;
-  const { append, initrd, engine } = options;
+  const { append, engine } = options;
+  const initrds = listOf(options.initrd);
   const link = (target: string, name: string): string => {
     symlinkSync(resolve(target), join(folder, name));
     return join(folder, name);
   };
-  if (initrd !== undefined) fileSource(initrd);
+  for (const initrd of initrds) fileSource(initrd);
+  if (kind === 'pvh' && initrds.length > 1) throw new InputError(`${path}: a PVH kernel takes one --initrd`);
   if (engine === 'bochs' && (kind === 'pvh' || kernel.firmware === 'uefi'))
     throw new InputError(`${path}: Bochs boots neither PVH kernels nor UEFI; use --engine qemu`);
   if (kernel.direct && engine !== 'bochs')
     return {
       kind: 'kernel',
       file: link(path, 'kernel'),
-      initrd: initrd === undefined ? undefined : link(initrd, 'initrd'),
+      initrd:
+        (kind === 'linux' ? joined(initrds, folder) : initrds)
+          .map((file, index) => link(file, `initrd${index || ''}`))
+          .join() || undefined,
     };
   if (kind === 'multiboot' || kind === 'multiboot2' || kind === 'linux')
     return { kind: 'cd', file: await grubCd(kernel, folder, options) };
-  if (append !== undefined || initrd !== undefined)
+  if (append !== undefined || initrds.length > 0)
     throw new InputError(
       `${path}: --append and --initrd are for Multiboot, Linux and PVH kernels; an image brings its own`,
     );
@@ -65,6 +70,19 @@ export async function prepareMedium(kernel: Kernel, folder: string, options: Med
   return { kind, file, floppy: 'second' };
 }
 
+export const listOf = (value: string | readonly string[] = []): readonly string[] =>
+  typeof value === 'string' ? [value] : value;
+
+/** Linux takes several archives as one file, each at a multiple of 4 bytes. */
+function joined(files: readonly string[], folder: string): readonly string[] {
+  if (files.length < 2) return files;
+  const parts = files
+    .map((file) => readFileSync(file))
+    .map((bytes) => Buffer.concat([bytes], Math.ceil(bytes.length / 4) * 4));
+  writeFileSync(join(folder, 'archives'), Buffer.concat(parts));
+  return [join(folder, 'archives')];
+}
+
 /** Each word in single quotes, which GRUB's script language takes as they are. */
 const grubWords = (text: string): string =>
   text
@@ -78,24 +96,27 @@ async function grubCd(
   folder: string,
   { append = '', initrd, signal }: MediumOptions,
 ): Promise<string> {
-  const [mkrescue, modules] = [required('grub-mkrescue'), requiredFolder('grub-pc')];
+  const [mkrescue, parts] = [required('grub-mkrescue'), requiredFolder('grub-pc')];
   required('xorriso');
   mkdirSync(join(folder, 'cd/boot/grub'), { recursive: true });
   copyFileSync(path, join(folder, 'cd/kernel'));
-  if (initrd !== undefined) copyFileSync(initrd, join(folder, 'cd/initrd'));
+  const modules = (kind === 'linux' ? joined(listOf(initrd), folder) : listOf(initrd)).map((file, index) => {
+    copyFileSync(file, join(folder, `cd/initrd${index || ''}`));
+    return `/initrd${index || ''}`;
+  });
   const [load, extra] = kind === 'linux' ? ['linux16', 'initrd16'] : [kind, kind.replace('multiboot', 'module')];
   // GRUB's errors go to the serial port, where a failure's report shows them.
   const script = [
     'serial',
     'terminal_output --append serial',
     `${load} /kernel ${grubWords(append)}`,
-    ...(initrd === undefined ? [] : [`${extra} /initrd`]),
+    ...modules.map((module) => `${extra} ${module}`),
     'boot',
     'halt',
   ];
   writeFileSync(join(folder, 'cd/boot/grub/grub.cfg'), `${script.join('\n')}\n`);
   const only = ['--locales=', '--fonts=', '--themes=', `--install-modules=normal serial halt boot vbe vga ${load}`];
-  await runTool(mkrescue, ['-d', modules, ...only, '-o', 'grub.iso', 'cd'], { cwd: folder, signal });
+  await runTool(mkrescue, ['-d', parts, ...only, '-o', 'grub.iso', 'cd'], { cwd: folder, signal });
   return join(folder, 'grub.iso');
 }
 

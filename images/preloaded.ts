@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileSource } from '../host/byte-source.ts';
 import { assemble } from '../host/nasm.ts';
 import type { Kernel } from '../inputs/kernel.ts';
-import type { Medium, MediumOptions } from './media.ts';
+import { listOf, type Medium, type MediumOptions } from './media.ts';
 
 /** The BIOS uses the memory below, and the last of it for its tables. */
 const [LOWEST, RESERVED_KIB, MOST_BYTES] = [0x10_0000, 128, 32 << 20];
@@ -22,23 +22,28 @@ export async function preloaded(
   if (pieces.length === 0 || !entry) return undefined;
   const start = Math.min(...pieces.map(({ address }) => address));
   const list = pageUp(Math.max(...pieces.map(({ address, size }) => address + size)));
-  const module = initrd === undefined ? undefined : fileSource(initrd);
+  const modules = listOf(initrd).map((file) => fileSource(file));
   const line = Buffer.from(`kernel ${append}\0`);
-  const moduleAt = list + pageUp(16 + line.length);
-  const end = moduleAt + (module?.size ?? 0);
+  const lineAt = list + 16 * modules.length;
+  const places = [list + pageUp(lineAt - list + line.length)];
+  for (const { size } of modules) places.push((places.at(-1) ?? 0) + pageUp(size));
+  const end = places.at(-1) ?? 0;
   if (start < LOWEST || end - start > MOST_BYTES || end > (memory - 1) * 2 ** 20) return undefined;
   const [ram, source] = [Buffer.alloc(end - start), fileSource(path)];
   for (const { address, offset, fileSize, size } of pieces)
     source.read(offset, Math.min(fileSize, size)).copy(ram, address - start);
-  for (const [index, word] of [moduleAt, end, list + 15 + line.length].entries())
-    ram.writeUInt32LE(word, list - start + 4 * index);
-  line.copy(ram, list + 16 - start);
-  module?.read(0, module.size).copy(ram, moduleAt - start);
+  for (const [index, module] of modules.entries()) {
+    const at = places[index] ?? 0;
+    for (const [field, word] of [at, at + module.size, lineAt + line.length - 1].entries())
+      ram.writeUInt32LE(word, list - start + 16 * index + 4 * field);
+    module.read(0, module.size).copy(ram, at - start);
+  }
+  line.copy(ram, lineAt - start);
   const values = {
     ENTRY: entry.address,
-    COMMAND_LINE: list + 16,
+    COMMAND_LINE: lineAt,
     MODULES: list,
-    MODULE_COUNT: module ? 1 : 0,
+    MODULE_COUNT: modules.length,
     UPPER_KIB: (memory - 1) * 1024 - RESERVED_KIB,
   };
   const handover = Object.entries(values).map(([name, value]) => `${name} equ ${value}\n`);

@@ -16,6 +16,7 @@ export interface Landmark {
 }
 
 export interface Kernel {
+  /** Empty where a command line boots something that gdtlab does not read. */
   readonly path: string;
   readonly size: number;
   readonly kind: KernelKind;
@@ -74,6 +75,8 @@ type Identity = Pick<Kernel, 'kind'> & Partial<Pick<Kernel, 'direct' | 'entries'
 function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware): Identity {
   const head = source.read(0, 0x8000);
   const text = (offset: number, length: number): string => source.read(offset, length).toString('latin1');
+  if (text(0, 4) === 'QFI\xfb')
+    throw new InputError('it is a qcow2 image; use `gdtlab run`, or make a raw one with `qemu-img convert -O raw`');
   const signed = text(510, 2) === '\x55\xaa';
   const application = text(0, 2) === 'MZ' && text(Number(readNumber(head, 0x3c, 4)), 4) === 'PE\0\0';
   if (!elf) {
@@ -81,7 +84,7 @@ function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware)
       return { kind: 'linux', direct: true };
     if (application) return uefiApplication(source.read(Number(readNumber(head, 0x3c, 4)), 0x60));
     if (text(0x8001, 5) === 'CD001') return { kind: 'cd', firmware: cdFirmware(source) };
-    if (signed) return { kind: 'disk', firmware: diskFirmware(head) };
+    if (signed) return { kind: 'disk', firmware: diskFirmware(head, source) };
   }
   const multiboot = multibootOf(source, head, elf);
   if (multiboot) return multiboot;
@@ -99,8 +102,6 @@ function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware)
     RESET_OPCODES.includes(source.read(source.size - 16, 1)[0] ?? 0)
   )
     return { kind: 'rom' };
-  if (text(0, 4) === 'QFI\xfb')
-    throw new InputError('it is a qcow2 image; make a raw one with `qemu-img convert -O raw`');
   throw new InputError(
     'it is not a kernel that gdtlab knows: Multiboot 1 or 2, Linux, PVH, a UEFI application, a CD image, a BIOS ROM, or a disk with 0x55 0xaa at byte 510. For a table file, use `gdtlab boot`',
   );
@@ -118,10 +119,27 @@ function cdFirmware(source: ByteSource): Firmware {
   return source.read(catalog * SECTOR + 1, 1)[0] === 0xef ? 'uefi' : 'bios';
 }
 
-/** A disk with no boot code needs UEFI if it has a GPT or an EFI system partition. */
-function diskFirmware(head: Buffer): Firmware {
-  const types = [0, 1, 2, 3].map((index) => head[0x1be + index * 16 + 4]);
-  return !head.subarray(0, 0x100).some(Boolean) && (types.includes(0xee) || types.includes(0xef)) ? 'uefi' : 'bios';
+/**
+ * A disk with no boot code needs UEFI if it has a GPT or an EFI system partition. So does a FAT volume with a folder
+ * EFI, whose boot sector is the one that the formatter wrote.
+ */
+function diskFirmware(head: Buffer, source: ByteSource): Firmware {
+  const types = [0, 1, 2, 3].map((index) => head[0x1be + index * 16 + 4] ?? 0);
+  const hasCode = head.subarray(0, 0x100).some(Boolean);
+  if (!hasCode && (types.includes(0xee) || types.includes(0xef))) return 'uefi';
+  const start = hasCode ? 0 : Number(readNumber(head, 0x1c6, 4)) * 512;
+  const volume = source.read(start, 512);
+  const field = (offset: number, size: number): number => Number(readNumber(volume, offset, size));
+  const sectors =
+    field(14, 2) +
+    field(16, 1) * (field(22, 2) || field(36, 4)) +
+    (field(22, 2) ? 0 : (field(44, 4) - 2) * field(13, 1));
+  const root = field(11, 2) === 512 && sectors > 0 ? source.read(start + sectors * 512, 0x1000) : Buffer.alloc(0);
+  const hasFolder = root.indexOf('EFI        \x10', 0, 'latin1') % 32 === 0;
+  const isFormatters =
+    /not a bootable disk/.test(volume.toString('latin1')) ||
+    (/^MTOO/.test(volume.toString('latin1', 3, 7)) && !volume.subarray(0xc0, 0x1b0).some(Boolean));
+  return hasFolder && (!hasCode || isFormatters) ? 'uefi' : 'bios';
 }
 
 function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | undefined {
@@ -140,16 +158,18 @@ function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | un
     { address: BigInt(entry), bytes: source.read(Math.max(0, header + entry - headerAddress), LANDMARK_BYTES) },
   ];
   const [one, two] = [find(0x1bad_b002, 3, 4, 0x2000), find(0xe852_50d6, 4, 8, 0x8000)];
+  // QEMU's loader sets no video mode, and looks for the header only where all 48 bytes of it would fit.
+  const suitsQemu = one !== undefined && one < 0x2000 - 48 && !(dword(one + 4) & 4);
   // Firmware such as U-Boot has a header too, with the ROM's own address in it.
   if (one !== undefined && dword(one + 4) & 0x1_0000 && dword(one + 12) < ROM_START) {
     const [header = 0, address = 0, end, bssEnd = 0, entry = 0] = [12, 16, 20, 24, 28].map((at) => dword(one + at));
     const offset = Math.max(0, one - (header - address));
     const fileSize = Math.max(0, end ? end - address : source.size - offset);
     const pieces = [{ address, offset, fileSize, size: Math.max(fileSize, bssEnd - address) }];
-    return { kind: 'multiboot', direct: true, entries: flat(one, header, entry), pieces };
+    return { kind: 'multiboot', direct: suitsQemu, entries: flat(one, header, entry), pieces };
   }
-  // QEMU's loader refuses a 64-bit ELF file, and sets no video mode.
-  const direct = one !== undefined && elf?.bits === 32 && !(dword(one + 4) & 4);
+  // It refuses a 64-bit ELF file too.
+  const direct = suitsQemu && elf?.bits === 32;
   if (elf && one !== undefined && (direct || two === undefined)) {
     const pieces = elf.loads
       .filter(({ size }) => size > 0)

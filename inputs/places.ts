@@ -19,7 +19,19 @@ export class Places implements Program {
   constructor(
     readonly elf?: Elf,
     readonly path?: string,
+    /** More programs of the same run, such as the kernel's loader. */
+    private readonly others: readonly Places[] = [],
   ) {}
+
+  get all(): Places[] {
+    return [this, ...this.others];
+  }
+
+  /** The program that has a symbol of this name, or else the kernel. */
+  naming(name: string): Places {
+    const has = ({ linkedLabels }: Places): boolean => linkedLabels.some((label) => label.name === name);
+    return this.all.find(has) ?? this;
+  }
 
   get loads(): Program['loads'] {
     return (this.elf?.loads ?? []).map((load) => ({ ...load, virtual: BigInt.asUintN(64, load.virtual + this.slide) }));
@@ -67,6 +79,8 @@ export class Places implements Program {
   }
 
   symbolAt(address: bigint): string | undefined {
+    const other = this.linked(address) === undefined && this.others.find((each) => each.linked(address) !== undefined);
+    if (other) return other.symbolAt(address);
     if (!this.known.has(address)) this.known.set(address, symbolAt(this.linkedLabels, this.linked(address) ?? address));
     return this.known.get(address);
   }
@@ -76,6 +90,8 @@ export class Places implements Program {
     const tests = names.map((name): ((address: bigint) => boolean) => {
       const number = parseNumber(String(name));
       if (number !== undefined) return (address) => address === fitting(flag, number, 64);
+      const owner = this.naming(String(name));
+      if (owner !== this) return owner.within([name], flag, owner.path ?? file);
       if (!this.elf)
         throw new InputError(`${file}: ${flag} ${name} needs symbols; name the kernel's ELF file with --symbols`);
       try {

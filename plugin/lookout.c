@@ -39,15 +39,15 @@ static volatile struct {
     uint8_t ran[RAN_BITS / 8];
 } *shared;
 
-enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, LOW, SAVE };
+enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, LOW, EXIT, OUT, SAVE };
 static const char *const names[] = {
     "", "lgdt", "lidt", "ltr", "lldt", "control", "far", "return", "call", "access", "zeros", "write", "store", "mark",
-    "begun", "stray", "low",
+    "begun", "stray", "low", "exit",
 };
 
 static struct cpu {
     _Alignas(64) enum kind begun; /* an instruction whose effect shows at the next one */
-    int due, announced, wrote, zeros, like_returns;
+    int due, announced, wrote, sent, zeros, like_returns;
     uint64_t site, operand, returned_to, order, block, zeros_end, before_zeros;
     uint64_t serialiser; /* an IRET that goes to the next instruction, and so ends no handler */
     uint64_t plain_page; /* the last page that was found to hold no range */
@@ -56,7 +56,7 @@ static struct cpu {
 static struct { uint64_t key, count; } tallies[TALLIES];
 static uint64_t last_writers[8192], last_fresh;
 static struct cpu *gate_writer;
-static int answers, stores = STORES;
+static int answers, exit_file = -1, stores = STORES;
 static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
 
 static void note(unsigned index, enum kind kind, int waits, uint64_t site, uint64_t next, uint64_t detail)
@@ -110,10 +110,25 @@ static void finish(unsigned index, uint64_t next)
     if (waits || cpu->announced || (kind == RETURN && is_news(cpu))) note(index, kind, waits, cpu->site, next, cpu->operand);
 }
 
+/* What stands in for isa-debug-exit writes the guest's byte to a file, before the next instruction. */
+static void on_sent(unsigned index, void *data)
+{
+    cpus[index].sent = 0;
+    if (exit_file < 0 || lseek(exit_file, 0, SEEK_END) <= 0) return;
+    exit_file = -1;
+    note(index, EXIT, 1, 0, (uintptr_t)data, 0);
+}
+
+static void on_out(unsigned index, void *data)
+{
+    cpus[index].sent = 1;
+}
+
 RARE static void before_block(unsigned index, uint64_t address)
 {
     struct cpu *cpu = &cpus[index];
     if (cpu->begun) finish(index, address);
+    if (cpu->sent) on_sent(index, (void *)(uintptr_t)address);
     if (cpu->wrote) cpu->wrote = 0, note(index, WRITE, 1, 0, address, 0);
     if (shared->mark_offsets[address % PAGE]) {
         for (uint64_t each = 0; each < shared->mark_count; each++) {
@@ -132,7 +147,7 @@ static void on_block(unsigned index, void *data)
 {
     struct cpu *cpu = &cpus[index];
     uint64_t address = (uintptr_t)data;
-    if (cpu->begun | cpu->wrote | shared->mark_offsets[address % PAGE] | (address == cpu->zeros_end))
+    if (cpu->begun | cpu->wrote | cpu->sent | shared->mark_offsets[address % PAGE] | (address == cpu->zeros_end))
         return before_block(index, address);
     cpu->before_zeros = cpu->block;
     cpu->block = address;
@@ -261,6 +276,7 @@ static enum kind kind_of(const uint8_t *bytes, size_t size)
     while (size > 1 && is_prefix(*bytes)) bytes++, size--;
     int opcode = bytes[0], second = size > 1 ? bytes[1] : 0, third = size > 2 ? bytes[2] : 0, field = third >> 3 & 7;
     if (opcode == 0xcf) return RETURN;
+    if ((opcode & 0xf6) == 0xe6) return exit_file < 0 ? NONE : OUT;
     if (opcode == 0xea || opcode == 0x9a || opcode == 0xca || opcode == 0xcb) return FAR;
     if (opcode == 0xff) return (second >> 3 & 7) == 3 || (second >> 3 & 7) == 5 ? FAR : NONE;
     if ((opcode & 0xfc) == 0xa4 || (opcode & 0xfa) == 0xaa || (opcode & 0xfe) == 0x6c) return ACCESS;
@@ -313,6 +329,8 @@ static void on_translation(uint64_t id, void *block)
         if (before && before <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_next, NO_REGISTERS, data);
         if (kind && kind <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, beginnings[kind], NO_REGISTERS, data);
         if (!each && address < VECTOR_TABLE) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_low, NO_REGISTERS, data);
+        if (before == OUT) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_sent, NO_REGISTERS, data);
+        if (kind == OUT) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_out, NO_REGISTERS, data);
         if (tracer) qemu_plugin_register_vcpu_insn_exec_cb(instruction, tracer, NO_REGISTERS, data);
         if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, BOTH, data);
         if (kind == ZEROS) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_zeros, NO_REGISTERS, data);
@@ -324,10 +342,11 @@ static void on_translation(uint64_t id, void *block)
     shared->fresh += fresh;
 }
 
-/* The arguments are shared=PATH and answers=DESCRIPTOR, in that order. */
+/* The arguments are shared=PATH, answers=DESCRIPTOR and optionally exit=PATH, in that order. */
 int qemu_plugin_install(uint64_t id, const void *info, int count, char **arguments)
 {
-    if (count != 2) return -1;
+    if (count < 2) return -1;
+    if (count > 2) exit_file = open(arguments[2] + 5, O_RDONLY);
     shared = mmap(0, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, open(arguments[0] + 7, O_RDWR), 0);
     if (shared == MAP_FAILED) return -1;
     answers = atoi(arguments[1] + 8);

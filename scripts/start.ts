@@ -10,7 +10,7 @@ import { install } from './system-packages.ts';
 const args = process.argv.slice(2);
 const forBochs = needs.filter((need) => need.startsWith('bochs'));
 const wanted: Need[] =
-  args[0] === 'check'
+  args[0] === 'check' || args[0] === 'run'
     ? needs
     : ['qemu', 'nasm', ...(args.some((word) => /^(--engine=)?bochs$/.test(word)) ? forBochs : [])];
 await install(wanted);

@@ -15,6 +15,8 @@ export interface Origins {
   readonly isRom: boolean;
   /** The state at the kernel's first instruction. */
   readonly atEntry?: Registers;
+  /** The GDTs and IDTs that the firmware was seen to load. */
+  readonly firmware?: readonly TableRegister[];
   /** The tables that the image's own code is known to have loaded. */
   readonly own?: readonly TableRegister[];
 }
@@ -52,8 +54,13 @@ const knownTables: readonly KnownTable[] = [
     quads: [0x0000_9a00_0000_ffffn, 0x0000_9200_0000_ffffn, CODE, DATA, 0x0020_9a00_0000_0000n],
     below: KERNEL_SPACE,
   },
-  // EDK2, and so OVMF.
-  { owner: 'firmware', limits: [0x3f, 0x47], quads: [DATA, 0x00cf_9e00_0000_ffffn, DATA, CODE], below: 1n << 40n },
+  // EDK2, and so OVMF, where no history shows who loaded the table.
+  {
+    owner: 'firmware',
+    limits: [0x3f, 0x47, 0x57],
+    quads: [DATA, 0x00cf_9e00_0000_ffffn, DATA, CODE],
+    below: 1n << 40n,
+  },
 ];
 
 /** The firmware's ROM lies in the last 16 MiB below 4 GiB. */
@@ -74,6 +81,7 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
   const { gdtr, mode, cr0 } = registers;
   if (mode === 'real' && gdtr.base === 0n && (gdtr.limit === 0 || gdtr.limit === 0xffff)) return 'firmware';
   if (origins.isRom || origins.own?.some((own) => sameRegister(gdtr, own))) return undefined;
+  if (origins.firmware?.some((each) => sameRegister(gdtr, each))) return 'firmware';
   if (sameRegister(gdtr, origins.atEntry?.gdtr)) return 'loader';
   // A mangled base can fall anywhere, but firmware has only a few entries.
   if (!(cr0 & CR0.PG) && gdtr.limit < 0x100 && (inBios(gdtr.base) || inOptionRom(gdtr.base))) {
@@ -84,7 +92,7 @@ export async function ownerOf(registers: Registers, memory: LinearMemory, origin
   }
   const candidates = knownTables.filter(
     ({ limits, below, owner }) =>
-      limits.includes(gdtr.limit) && gdtr.base < below && (!origins.atEntry || owner === 'firmware'),
+      limits.includes(gdtr.limit) && gdtr.base < below && (owner === 'firmware' ? !origins.firmware : !origins.atEntry),
   );
   const bytes = candidates.length > 0 ? await memory.read(gdtr.base, 0x80) : new Uint8Array();
   const quads = toQuads(bytes);

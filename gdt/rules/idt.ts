@@ -1,8 +1,10 @@
 import { gateSize } from '../cpu/interrupt.ts';
 import { decode, type Gate, isGate } from '../descriptor.ts';
+import { gateLayout, writeField } from '../layout.ts';
 import type { Registers } from '../moment.ts';
-import { hex } from '../numbers.ts';
+import { hex, readNumber, toBytes } from '../numbers.ts';
 import type { Patch } from '../patch.ts';
+import { selectorHex } from '../selector.ts';
 import type { Scene } from './scene.ts';
 
 export interface IdtGate {
@@ -58,5 +60,25 @@ export function gatePatch(
     size,
     before,
     after: change(before),
+  };
+}
+
+/** Gives every gate that has one selector another. */
+export function gatesPatch(scene: Scene, from: number, to: number): Patch | undefined {
+  const stride = gateSize(scene.mode) / 8;
+  const indices = gatesOf(scene).flatMap(({ vector, gate }) => (gate.target === from ? vector * stride : []));
+  const quads = scene.live?.idt?.slice(0, (indices.at(-1) ?? 0) + 1);
+  if (!scene.live || !quads) return undefined;
+  const mended = quads.map((quad, index) => (indices.includes(index) ? writeField(quad, gateLayout.target, to) : quad));
+  const [before, after] = [quads, mended].map((all) => readNumber(toBytes(all), 0, all.length * 8)) as [bigint, bigint];
+  const [where, address] = [`the gates that have ${selectorHex(from)}`, scene.live.registers.idtr.base];
+  return {
+    kind: 'linear',
+    where,
+    text: `${selectorHex(to)} in ${where}`,
+    address,
+    size: quads.length * 8,
+    before,
+    after,
   };
 }

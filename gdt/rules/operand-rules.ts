@@ -29,7 +29,7 @@ const misdirections: Record<Misdirection['cause'], (found: Misdirection, load: s
     ],
     'wrong-segment': (_, load) => [
       `${load} read its operand through a segment register with the wrong base`,
-      `read the operand through a segment register whose base suits the code's origin: set DS before ${load}, or write \`[cs:...]\` if CS has that base`,
+      `read the operand through a segment register whose base suits the code's origin: set DS before ${load}, or write \`${load.toLowerCase()} [cs:...]\` if CS has that base`,
     ],
     truncated: (_, load) => [
       `The base has lost its upper bits: ${load} takes 24 with a 16-bit operand, 32 in 32-bit code, and 64 only in 64-bit code`,

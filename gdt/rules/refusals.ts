@@ -2,7 +2,6 @@
 
 import { isRealModeLeftover } from '../caches.ts';
 import { extent } from '../cpu/access.ts';
-import { gateSize } from '../cpu/interrupt.ts';
 import { lookUp, type Reason, type Refusal, tableOf } from '../cpu/state.ts';
 import { capitalised, kindPhrase } from '../describe.ts';
 import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate, isWritable } from '../descriptor.ts';
@@ -12,6 +11,7 @@ import { cacheSegment, linearIp } from '../moment.ts';
 import { hex, quadHex } from '../numbers.ts';
 import type { Patch } from '../patch.ts';
 import { entryName, indexOf, isLocal, isNull, rplOf, selectorHex, withRpl } from '../selector.ts';
+import { gatesPatch } from './idt.ts';
 import { operandPatch } from './operand-rules.ts';
 import { type Draft, entrySubject, type Subject } from './rule.ts';
 import type { Use, View } from './scene.ts';
@@ -82,12 +82,7 @@ function selectorPatch(
   if (better === undefined || !view.live) return undefined;
   const word = { kind: 'linear', size: 2, before: BigInt(selector), after: BigInt(better) } as const;
   if (origin === 'tss') return { ...word, where: 'SS0', address: view.live.registers.segments.tr.base + 8n };
-  if (vector !== undefined)
-    return {
-      ...word,
-      where: `the selector in IDT gate ${hex(vector)}`,
-      address: view.live.registers.idtr.base + BigInt(vector * gateSize(view.mode) + 2),
-    };
+  if (vector !== undefined) return gatesPatch(view, selector, better);
   if (origin !== 'crash' || !instruction?.frame || !registers) return undefined;
   const slot = as === 'code' ? 1 : instruction.operation?.op === 'iret' ? 4 : 3;
   const { address, size } = instruction.frame;

@@ -45,6 +45,7 @@ function tssPatch(
       where,
       address: live.registers.segments.tr.base + BigInt(offset),
       size: old.length,
+      text: old.length > 8 ? `${where} in their right places` : undefined,
       before,
       after,
     }

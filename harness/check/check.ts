@@ -1,8 +1,11 @@
 // Boots a user's kernel unmodified, and audits what its CPUs hold.
 
+import type { Unchecked } from '../../gdt/capture.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { linearIp } from '../../gdt/moment.ts';
 import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
+import { listOf } from '../../images/media.ts';
+import { openElf } from '../../inputs/elf.ts';
 import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../inputs/kernel.ts';
 import { Places } from '../../inputs/places.ts';
 import { findSymbol } from '../../inputs/symbols.ts';
@@ -11,7 +14,7 @@ import { allowsOwnClock, checkQemuArguments, cpuCount } from '../engines/qemu/ar
 import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
 import { Companion } from './companion.ts';
 import { located } from './located.ts';
-import { type Observed, observe, type Trial } from './observe.ts';
+import { type Launcher, type Observed, observe, type Trial } from './observe.ts';
 import { proved } from './prove.ts';
 import { type RegressionOptions, regression } from './regression.ts';
 import { awaitsStop, type Stops } from './watch.ts';
@@ -23,8 +26,8 @@ export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOpti
   readonly untilSerial?: string;
   /** Look after so many seconds. */
   readonly after?: number;
-  /** The ELF file with the kernel's symbols, where the image is a disk or a CD. */
-  readonly symbols?: string;
+  /** The ELF file with the kernel's symbols, where the image is a disk or a CD. Of several, the kernel's is the last. */
+  readonly symbols?: string | readonly string[];
   /** By default, what the image needs. */
   readonly firmware?: Firmware;
   /** Functions, or addresses of instructions, whose exceptions are meant. */
@@ -41,12 +44,27 @@ const SECOND_RUN_SECONDS = 3;
 
 export async function check(path: string, options: CheckOptions = {}): Promise<Result> {
   checkOptions(options);
-  const kernel = recognise(path, options.symbols, options.firmware);
-  const stops = stopsOf(kernel, options);
-  const places = new Places(kernel.elf, options.symbols ?? path);
-  const allows = places.within(options.allowFault ?? [], '--allow-fault', options.symbols ?? path);
+  checkQemuArguments(options.qemuArgs ?? []);
+  return examine(path, recognise(path, listOf(options.symbols).at(-1), options.firmware), options);
+}
+
+/** What a run of somebody else's command line has besides. */
+export interface Hosting extends Pick<Stops, 'keepRunning' | 'now'> {
+  readonly launcher: Launcher;
+  readonly allowsOwnClock: boolean;
+  readonly unchecked: readonly Unchecked[];
+}
+
+export async function examine(path: string, kernel: Kernel, options: CheckOptions, hosting?: Hosting): Promise<Result> {
+  const symbols = listOf(options.symbols);
+  const others = symbols.slice(0, -1).map((file) => new Places(openElf(file), file));
+  const places = new Places(kernel.elf, symbols.at(-1) ?? kernel.path, others);
+  const { launcher, keepRunning, now, unchecked = [] } = hosting ?? {};
+  const stops = { ...stopsOf(path, places, options), keepRunning, now };
+  const allows = places.within(options.allowFault ?? [], '--allow-fault', symbols.at(-1) ?? path);
   const conclude = await regression(options);
   const { history = true, onProgress } = options;
+  const hasOwnClock = hosting?.allowsOwnClock ?? allowsOwnClock(options);
   const trial: Trial = {
     kernel,
     places,
@@ -55,13 +73,16 @@ export async function check(path: string, options: CheckOptions = {}): Promise<R
     machine: options,
     history,
     checksAccesses: options.engine === undefined,
-    ownClock: !awaitsStop(stops) && allowsOwnClock(options) && (options.engine === 'bochs' || cpuCount(options) === 1),
+    ownClock: !awaitsStop(stops) && hasOwnClock && (options.engine === 'bochs' || cpuCount(options) === 1),
+    launcher,
     onProgress,
   };
   const companion = new Companion(trial);
   try {
-    const observed = await withWholePause(trial, await withFirstFault(trial, await observe(trial)));
-    const capture = await companion.join(observed);
+    const first = await observe(trial);
+    const observed = launcher ? first : await withWholePause(trial, await withFirstFault(trial, first));
+    const joined = await companion.join(observed);
+    const capture = { ...joined, unchecked: [...unchecked, ...(joined.unchecked ?? [])] };
     await companion.close();
     const result = { ...conclude(path, capture), engine: engineOf(options), serial: observed.serial };
     return await located(options.prove ? await proved(result, trial, options.ignore) : result, places, options.signal);
@@ -101,11 +122,10 @@ async function withWholePause(trial: Trial, first: Observed): Promise<Observed> 
   return gotAsFar && (second.capture.history?.length ?? 0) >= (capture.history?.length ?? 0) / 2 ? second : first;
 }
 
-function checkOptions(options: CheckOptions): void {
+export function checkOptions(options: CheckOptions): void {
   const { smp = 1, memory = 1, after = 0, untilSerial, firmware = 'bios', engine, qemuArgs = [] } = options;
   checkMachineOptions(options);
   checkJudgeOptions(options);
-  checkQemuArguments(qemuArgs);
   const most = engine === 'bochs' ? 8 : 255;
   if (!Number.isInteger(smp) || smp < 1 || smp > most)
     throw new InputError(`--smp is a number of CPUs from 1 to ${most}, not ${smp}`);
@@ -124,19 +144,21 @@ function checkOptions(options: CheckOptions): void {
 }
 
 function stopsOf(
-  { elf, path }: Kernel,
-  { until, untilSerial, after, timeout = DEFAULT_SECONDS + (after ?? 0), symbols }: CheckOptions,
+  path: string,
+  places: Places,
+  { until, untilSerial, after, timeout = DEFAULT_SECONDS + (after ?? 0) }: CheckOptions,
 ): Stops {
   const stops = { untilSerial, after, timeout };
   if (until === undefined) return stops;
   const number = typeof until === 'string' ? parseNumber(until) : until;
   if (number !== undefined)
     return { ...stops, until: { name: hex(number), address: fitting('--until', number, 64), bytes: new Uint8Array() } };
+  const { elf, path: file = path } = places.naming(String(until));
   if (!elf) throw new InputError(`${path}: --until ${until} needs symbols; name the kernel's ELF file with --symbols`);
   try {
     const { address } = findSymbol(elf.labels, String(until));
     return { ...stops, until: { name: String(until), address, bytes: elf.contents(address, LANDMARK_BYTES) } };
   } catch (error) {
-    throw inFile(symbols ?? path, error);
+    throw inFile(file, error);
   }
 }

@@ -142,7 +142,7 @@ async function widthOf(fault: Fault, { memory, places, history, atEntry, kernel 
       address === undefined ? [] : movedTo(fault.registers, address),
     ),
   ];
-  if (kernel?.kind === 'disk' && kernel.firmware === 'bios') {
+  if (kernel?.kind === 'disk' && kernel.path && kernel.firmware === 'bios') {
     const found = betterWidth(fileSource(kernel.path).read(0, CODE_BYTES), 16);
     if (found) return { ...found, runs: 16, at: { address: 0x7c00n } };
   }
@@ -187,7 +187,7 @@ export async function loadingOf(
   { registers }: Pick<Fault, 'registers'>,
   { memory, kernel, history }: Pick<Evidence, 'memory' | 'kernel' | 'history'>,
 ): Promise<Clues['loading']> {
-  if (kernel?.kind !== 'disk' || kernel.firmware !== 'bios') return undefined;
+  if (kernel?.kind !== 'disk' || !kernel.path || kernel.firmware !== 'bios') return undefined;
   const image = fileSource(kernel.path).read(0, MOST_IMAGE);
   const linear = new LinearMemory(memory, registers);
   const places = [

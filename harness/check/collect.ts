@@ -62,7 +62,9 @@ export async function readCpu(
   const linear = new LinearMemory(memory, registers);
   const borrowedFrom = await ownerOf(registers, linear, origins);
   const cpu = await structures(index, registers, linear);
-  const borrowedIdt = sameRegister(registers.idtr, origins.atEntry?.idtr) || isFirmwareIdt(cpu);
+  const borrowedIdt =
+    [origins.atEntry?.idtr, ...(origins.firmware ?? [])].some((each) => sameRegister(registers.idtr, each)) ||
+    isFirmwareIdt(cpu);
   const misdirection = borrowedFrom ? undefined : await findMisdirection(cpu, linear, program);
   const misplacedTss = borrowedFrom ? undefined : await findTss(cpu, linear, program);
   return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection, misplacedTss };

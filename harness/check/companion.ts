@@ -65,13 +65,21 @@ export class Companion {
         (await prepareMedium(kernel, folder, machine))),
       disks: hardDisks(asked),
     });
-    const following = { ...stops, after: undefined, timeout: 3 * stops.timeout, leader: this.leader };
+    const following = {
+      ...stops,
+      after: undefined,
+      keepRunning: false,
+      now: undefined,
+      timeout: 3 * stops.timeout,
+      leader: this.leader,
+    };
     try {
       return await observe({
         ...this.trial,
         machine,
         medium,
         stops: following,
+        launcher: undefined,
         checksAccesses: false,
         ownClock: true,
         onProgress: undefined,
@@ -83,8 +91,9 @@ export class Companion {
   }
 }
 
-function hindranceOf({ kernel, machine, history, stops }: Trial): string | undefined {
+function hindranceOf({ kernel, machine, history, stops, launcher }: Trial): string | undefined {
   if (machine.engine || machine.accel === 'kvm' || !history) return NOT_QEMU;
+  if (launcher && !kernel.path) return `${NOT_QEMU}, and Bochs cannot boot what this command line boots`;
   if (!locate('bochs')) return `${NOT_QEMU}, and Bochs is not installed`;
   if (kernel.kind === 'pvh' || kernel.firmware === 'uefi') return `${NOT_QEMU}, and Bochs cannot boot this image`;
   const cpus = cpuCount(machine);

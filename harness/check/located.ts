@@ -13,11 +13,9 @@ export async function located(result: Result, places: Places, signal?: AbortSign
     ...(severity === 'note' ? [] : events.map((index) => history[index]?.address)),
   ]);
   const crashed = capture.fault && linearIp(capture.fault.registers);
-  const lines = await sourceLines(
-    places,
-    [crashed, ...addresses].filter((address) => typeof address === 'bigint'),
-    signal,
-  );
+  const wanted = [crashed, ...addresses].filter((address) => typeof address === 'bigint');
+  const found = await Promise.all(places.all.toReversed().map((each) => sourceLines(each, wanted, signal)));
+  const lines = new Map(found.flatMap((each) => [...each]));
   const lineAt = (address?: bigint | null): { file?: string; line?: number } => {
     const { file, line } = lines.get(address ?? -1n) ?? {};
     return file === undefined ? {} : { file, line };

@@ -18,6 +18,7 @@ import type { Places } from '../../inputs/places.ts';
 import { BochsGuest } from '../engines/bochs/guest.ts';
 import { requireBochs } from '../engines/bochs/machine.ts';
 import type { Guest, GuestOptions, Recording } from '../engines/machine.ts';
+import { guestArguments } from '../engines/qemu/arguments.ts';
 import { QemuGuest } from '../engines/qemu/guest.ts';
 import { requireQemu } from '../engines/qemu/process.ts';
 import { Serial } from '../engines/serial.ts';
@@ -42,11 +43,21 @@ export interface Trial {
   readonly ownClock: boolean;
   /** Puts the kernel on a medium, where the usual way does not suit. */
   readonly medium?: (folder: string) => Promise<Medium>;
+  /** Starts the emulator, where the command line is not gdtlab's own. */
+  readonly launcher?: Launcher;
   /** Makes fixes in the guest. */
   readonly surgeon?: Surgeon;
   /** A fault that an earlier run has shown to follow the stop. */
   readonly coming?: Fault;
   readonly onProgress?: (seconds: number, serial: string) => void;
+}
+
+export interface Launcher {
+  start(folder: string, serial: Serial, recording: Recording): Promise<Guest>;
+  /** Before the guest is closed. */
+  end(guest: Guest): Promise<void>;
+  /** Why the guest cannot be run again, if it cannot. */
+  hindrance(): string | undefined;
 }
 
 export interface Observed {
@@ -70,7 +81,7 @@ export async function observe(trial: Trial): Promise<Observed> {
   const observed = await observeOnce(trial);
   // On its own clock QEMU cannot walk page tables that lie outside RAM.
   const isClocksFault = trial.ownClock && observed.capture.fault?.engineSays?.includes('cpu_io_recompile');
-  return isClocksFault ? observeOnce({ ...trial, ownClock: false }) : observed;
+  return isClocksFault && !trial.launcher?.hindrance() ? observeOnce({ ...trial, ownClock: false }) : observed;
 }
 
 async function observeOnce(trial: Trial): Promise<Observed> {
@@ -140,7 +151,15 @@ async function observeWith(trial: Trial, plugin: string | undefined, lack: strin
     };
   };
   try {
-    return await abortable(machine.signal, () => guest.close(), work);
+    return await abortable(
+      machine.signal,
+      () => guest.close(),
+      async () => {
+        const observed = await work();
+        await trial.launcher?.end(guest);
+        return observed;
+      },
+    );
   } finally {
     await guest.close();
   }
@@ -162,6 +181,13 @@ async function conclude(
 ): Promise<Conclusion> {
   const read = ({ fault, state }: Partial<Ending> = {}): Promise<Collected> =>
     collect(guest, run.origins, run.places, fault && { ...state, index: fault.cpu, registers: fault.registers });
+  if (guest.hasQuit && watcher.remembered) {
+    const { collected, ending } = watcher.remembered;
+    const kept = { ...collected, memory: undefined };
+    return ending && !isMeant(ending)
+      ? { ...watcher.faulted(ending, stop), ending, collected: kept, unchecked: [] }
+      : { stop, collected: kept, unchecked: [] };
+  }
   const known = crash ?? (coming && { fault: coming });
   if (known && guest.aborted)
     return {
@@ -243,16 +269,21 @@ function withFault(history: readonly HistoryEvent[], fault?: Fault): readonly Hi
   return own ? history.map((each) => (each === own ? event : each)) : [...history, event];
 }
 
-async function startGuest({ kernel, machine, medium }: Trial, serial: Serial, recording: Recording): Promise<Guest> {
+async function startGuest(
+  { kernel, machine, medium, launcher }: Trial,
+  serial: Serial,
+  recording: Recording,
+): Promise<Guest> {
   if (machine.engine === 'bochs') requireBochs();
-  else requireQemu(machine);
+  else if (!launcher) requireQemu(machine);
   const folder = scratchFolder();
   try {
+    if (launcher) return await launcher.start(folder, serial, recording);
     const prepared = await (medium?.(folder) ?? prepareMedium(kernel, folder, machine));
     machine.signal?.throwIfAborted();
-    return machine.engine === 'bochs'
-      ? await BochsGuest.start(folder, prepared, serial, machine, recording)
-      : await QemuGuest.start(folder, prepared, kernel.firmware, serial, machine, recording);
+    if (machine.engine === 'bochs') return await BochsGuest.start(folder, prepared, serial, machine, recording);
+    const args = (log: string): string[] => guestArguments(prepared, kernel.firmware, log, machine, recording);
+    return await QemuGuest.start(folder, { args, chardevs: ['serial', 'gdb'] }, serial, machine, recording);
   } catch (error) {
     removeFolder(folder);
     throw error;

@@ -12,6 +12,7 @@ import { observe, type Trial } from './observe.ts';
 import { Surgeon } from './surgeon.ts';
 
 /** How many faults in a row are mended, and how many findings are tried. */
+const MOST_SECONDS = 600;
 const [MOST_ROUNDS, MOST_FINDINGS, MOST_MOMENTS] = [4, 3, 48];
 
 export async function proved(result: Result, trial: Trial, ignore?: readonly string[]): Promise<Result> {
@@ -23,6 +24,8 @@ export async function proved(result: Result, trial: Trial, ignore?: readonly str
 }
 
 async function prove(first: Finding, result: Result, trial: Trial, ignore?: readonly string[]): Promise<Finding> {
+  const hindrance = trial.launcher?.hindrance();
+  if (hindrance) return { ...first, trial: `Not proved: ${hindrance}.` };
   // Only Bochs raises some faults, so only Bochs can show that they are gone.
   const engine = eventsOf(result.capture.history, 'exception').find((event) => event.engine)?.engine;
   const machine = engine ? { ...trial.machine, engine, qemuArgs: [] } : trial.machine;
@@ -35,7 +38,14 @@ async function prove(first: Finding, result: Result, trial: Trial, ignore?: read
     patches.push(patch);
     for (const moment of momentsOf(capture)) moments.add(moment);
     const surgeon = new Surgeon(patches, [...moments]);
-    const { capture: after } = await observe({ ...trial, machine, surgeon, onProgress: undefined });
+    const { capture: after } = await observe({
+      ...trial,
+      launcher: engine ? undefined : trial.launcher,
+      stops: { ...trial.stops, keepRunning: false, timeout: Math.min(trial.stops.timeout, MOST_SECONDS) },
+      machine,
+      surgeon,
+      onProgress: undefined,
+    });
     const findings = judge(after, ignore).filter(({ severity }) => severity !== 'note');
     const change = `${patches.length > 1 ? 'With that and' : 'With'} ${patchText(patch)}`;
     const stays = findings.some((other) => isSame(other, finding as Finding)) || isEarlier(after, capture);

@@ -59,7 +59,9 @@ export class Recorder {
     this.guest = guest;
     const { kind, firmware, entries } = this.run.kernel;
     const hasBootSector = firmware === 'bios' && (kind === 'cd' || kind === 'disk');
-    if (hasBootSector && guest.lookout) guest.lookout.mark([{ address: BOOT_SECTOR, stops: 1 }]);
+    if (!hasBootSector && guest.lacksBreakpoints && entries.length > 0 && firmware !== 'uefi')
+      guest.lookout?.mark(entries.map(({ address }) => ({ address, stops: 1 })));
+    else if (hasBootSector && guest.lookout) guest.lookout.mark([{ address: BOOT_SECTOR, stops: 1 }]);
     else if (entries.length === 0 || hasBootSector || firmware === 'uefi') this.start();
   }
 
@@ -75,7 +77,12 @@ export class Recorder {
   readonly listen = (sighting: Sighting): Promise<void> | void => {
     if (sighting.kind === 'store') return this.tables.stored(sighting);
     if (sighting.kind === 'delivery') return this.delivered(sighting);
-    if (sighting.cause === 'mark' && this.phase === 'waiting') return this.entered(sighting.registers as Registers);
+    if (sighting.cause === 'mark' && this.phase === 'waiting') {
+      const registers = movedTo(sighting.registers as Registers, sighting.next);
+      if (sighting.next !== BOOT_SECTOR) this.run.origins = { ...this.run.origins, atEntry: registers };
+      return this.entered(registers);
+    }
+    if (sighting.registers && this.phase === 'recording' && !this.isActive) this.run.sawFirmware(sighting.registers);
     return this.stepped(sighting);
   };
 
@@ -88,7 +95,7 @@ export class Recorder {
   /** At the stop. From here on only the fates of exceptions are followed. */
   async stop(): Promise<void> {
     await this.guest.settle();
-    if (!this.guest.aborted) {
+    if (!this.guest.aborted && !this.guest.hasQuit) {
       await this.exceptions.describe(new PhysicalMemory(this.guest), this.guest.lookout);
       await this.glance(await this.guest.registers());
     }
@@ -173,7 +180,11 @@ export class Recorder {
     await this.observe(cpu, registers, memory, { cause, address, operand });
     const misstep = await misstepAt({ cause, cpu, address, next, operand, registers, before, memory }, this.run);
     if (misstep) this.journal.add(misstep);
-    if (misstep?.kind === 'no-code') this.ranOff ??= misstep.fault;
+    if (misstep?.kind !== 'no-code') return;
+    // Nothing that the CPU does from here on was meant.
+    this.ranOff = misstep.fault;
+    this.phase = 'over';
+    this.exceptions.freeze();
   }
 
   private async observe(cpu: number, registers: Registers, memory: PhysicalMemory, doer?: Doer): Promise<void> {

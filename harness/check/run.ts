@@ -43,6 +43,13 @@ export class Run {
     if (this.places.elf) this.places.relocate(ip, await new LinearMemory(memory, registers).read(ip, CODE_SAMPLE));
   }
 
+  /** Until UEFI starts the image, every table is the firmware's. */
+  sawFirmware({ gdtr, idtr }: Registers): void {
+    const { firmware = [] } = this.origins;
+    const news = [gdtr, idtr].filter((table) => !firmware.some((each) => sameRegister(each, table)));
+    this.origins = { ...this.origins, firmware: [...firmware, ...news].slice(-MOST_OWN) };
+  }
+
   /** A table belongs to whoever loads it, however much it looks like a loader's. */
   async loaded(
     { address, register }: Pick<TableLoad, 'address' | 'register'>,

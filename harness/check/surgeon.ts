@@ -103,8 +103,11 @@ async function reach(guest: Guest, registers: Registers, kind: MemoryPatch['kind
     places.push(physical);
     bytes.set(await memory.read(physical, 1), at);
   }
+  let held: Uint8Array = bytes;
   const write = async (data: Uint8Array): Promise<void> => {
-    for (const [at, physical] of places.entries()) await guest.hands.writePhysical(physical, data.subarray(at, at + 1));
+    for (const [at, physical] of places.entries())
+      if (data[at] !== held[at]) await guest.hands.writePhysical(physical, data.subarray(at, at + 1));
+    held = data;
   };
   return { bytes, write };
 }

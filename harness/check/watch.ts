@@ -12,6 +12,7 @@ import { isTableFault } from '../../gdt/rules/past.ts';
 import type { Kernel, Landmark } from '../../inputs/kernel.ts';
 import type { Guest, GuestEvent } from '../engines/machine.ts';
 import type { Serial } from '../engines/serial.ts';
+import { type Collected, collect } from './collect.ts';
 import { type Ending, Endings } from './ending.ts';
 import { decoder } from './fault-details.ts';
 import type { Recorder } from './recorder.ts';
@@ -24,6 +25,10 @@ export interface Stops {
   readonly untilSerial?: string;
   readonly after?: number;
   readonly timeout: number;
+  /** Only the guest's end, a crash or the user ends the wait. */
+  readonly keepRunning?: boolean;
+  /** Look at once. */
+  readonly now?: AbortSignal;
   /** For a run that follows another: what is known once that one has ended. */
   readonly leader?: { endsAtMs?: number; longestPause?: number };
 }
@@ -37,6 +42,7 @@ export interface Watched {
 
 const POLL_MS = 50;
 const RETRIES = 40;
+const REMEMBER_MS = 1000;
 const DECODER_AFTER = 0.4;
 /** A kernel that resets the machine so late has shown its last words, and is in no boot loop. */
 const LAST_WORDS_SECONDS = 4;
@@ -47,6 +53,8 @@ export class Watcher {
   detector = new RestDetector();
   /** Whether the guest has reset the machine or turned it off, so that it cannot run on. */
   hasEnded = false;
+  /** With `keepRunning`, the last that was read. */
+  remembered?: { at: number; progress: number; collected: Collected; ending?: Ending };
   private started = false;
   private startedAt = Number.POSITIVE_INFINITY;
   private loops = 0;
@@ -82,6 +90,7 @@ export class Watcher {
         await guest.setBreakpoint(address, true);
       const begun = performance.now();
       for (let seconds = 0; ; seconds = (performance.now() - begun) / 1000) {
+        if (stops.now?.aborted) return await this.look('after', 'when the command ended QEMU');
         if (seconds >= after) return await this.look('after', `after ${after} s`);
         if (seconds >= timeout || performance.now() >= (stops.leader?.endsAtMs ?? Number.POSITIVE_INFINITY))
           return await this.look('timeout', `at the time-out of ${timeout} s`);
@@ -101,6 +110,7 @@ export class Watcher {
         if (ended) return ended;
       }
     } catch (error) {
+      if (guest.hasQuit && this.remembered) return this.ended('after', 'last before QEMU was ended');
       if (!guest.aborted) throw error;
       return this.faulted({ fault: await guest.crash() });
     }
@@ -119,7 +129,13 @@ export class Watcher {
       default:
         this.hasEnded = true;
         await this.sample();
-        if (event !== 'reset') return this.ended('halt', 'when the guest turned the machine off');
+        if (event !== 'reset')
+          return this.ended(
+            'halt',
+            this.guest.exitStatus === undefined
+              ? 'when the guest turned the machine off'
+              : `when the guest ended QEMU with status ${this.guest.exitStatus}`,
+          );
         return (await this.clock()) - this.startedAt >= LAST_WORDS_SECONDS && !awaitsStop(this.stops)
           ? this.ended('idle', 'when the guest reset the machine, after some seconds')
           : this.ended('reset', 'when the guest reset the machine');
@@ -176,7 +192,8 @@ export class Watcher {
     if (kernel.entries.length > 0) {
       const { missesBreakpoints = false } = guest;
       // A loader of the user's own may jump past the entry point, and an engine may run past it.
-      const mayBePastEntry = !kernel.direct || missesBreakpoints;
+      const mayBePastEntry = !kernel.direct || missesBreakpoints || guest.lacksBreakpoints === true;
+      this.started ||= origins.atEntry !== undefined;
       const inKernel = kernel.elf?.loads.some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size));
       this.started ||= mayBePastEntry && !owner && first.mode !== 'real' && (inKernel ?? missesBreakpoints);
     } else if (kernel.firmware === 'uefi') this.started ||= serial.applicationStarted;
@@ -199,6 +216,7 @@ export class Watcher {
       { ms: performance.now(), cpus: all, progress, guestSeconds: await guest.seconds() },
       this.stops.leader?.longestPause,
     );
+    if (this.stops.keepRunning) return this.remember(progress, rest);
     if (rest?.kind === 'halted') return this.look('halt', 'when the kernel halted');
     this.loops = guest.isLooping() ? this.loops + 1 : 0;
     const looping = this.loops > 2 && (await guest.pause()) === undefined && (await guest.exceptions()).at(-1);
@@ -215,6 +233,20 @@ export class Watcher {
     if (event) return this.react(event);
     const ending = await this.endings.stuck(true);
     return ending && !isMeant(ending) ? this.faulted(ending) : undefined;
+  }
+
+  /** The user may end QEMU at any time, and then it is too late to look. */
+  private async remember(progress: number, rest?: Rest): Promise<Watched | undefined> {
+    const now = performance.now();
+    const { at = 0, progress: then } = this.remembered ?? {};
+    if (!this.started || progress === then || (!rest && now - at < REMEMBER_MS)) return undefined;
+    if ((await this.guest.monitor('info status')).includes('paused')) return undefined;
+    const event = await this.guest.pause();
+    if (event) return this.react(event);
+    await this.guest.settle();
+    const collected = await collect(this.guest, this.origins, this.run.places);
+    this.remembered = { at: now, progress, collected, ending: await this.endings.stuck(rest !== undefined) };
+    return undefined;
   }
 
   private async look(kind: StopKind, text: string): Promise<Watched> {

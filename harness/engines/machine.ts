@@ -63,6 +63,12 @@ export interface Guest extends Machine {
   /** At a linear address. Only while paused. */
   setBreakpoint(address: bigint, on: boolean): Promise<void>;
   readonly hands: Hands;
+  /** Where the user's own debugger has the means. */
+  readonly lacksBreakpoints?: boolean;
+  /** After a 'power-off' through isa-debug-exit: the status that the emulator would have ended with. */
+  readonly exitStatus?: number;
+  /** Whether the user has ended the emulator. */
+  readonly hasQuit?: boolean;
   /** Whether it may run past a breakpoint. */
   readonly missesBreakpoints?: boolean;
   /** The fault behind a 'triple-fault' or an abort. */
@@ -90,7 +96,8 @@ export interface Guest extends Machine {
 export interface GuestOptions extends MachineOptions {
   /** The kernel's command line. */
   readonly append?: string;
-  readonly initrd?: string;
+  /** An initial RAM disk, or Multiboot modules. */
+  readonly initrd?: string | readonly string[];
   /** How many CPUs. */
   readonly smp?: number;
   /** In MiB. By default 256. */

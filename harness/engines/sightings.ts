@@ -19,6 +19,8 @@ export type Cause =
   /** The first store or string operation of an instruction in the suspect range. */
   | 'access'
   | 'zeros'
+  /** The guest has written to the port that would end the emulator. */
+  | 'exit'
   /** A block of code starts where the BIOS has its vector table. */
   | 'low'
   /** A store to the forbidden range. */

@@ -5,6 +5,7 @@ import { bitsOf, byteLimit, isGate } from '../../gdt/descriptor.ts';
 import type { Difference } from '../../gdt/diff.ts';
 import { entriesOf } from '../../gdt/entries.ts';
 import { hex, quadHex } from '../../gdt/numbers.ts';
+import { patchText } from '../../gdt/patch.ts';
 import { eventJson, maybeHex } from './json-history.ts';
 import { type Annotated, annotated, mainScene } from './overview.ts';
 import type { Result } from './result.ts';
@@ -67,7 +68,12 @@ export function resultJson(result: Result): object {
       corrected: corrected === undefined ? undefined : quadHex(corrected),
       also: also?.map((each) => hex(each)),
       at: at && { ...at, address: hex(at.address) },
-      patch: patch && { where: patch.where, before: hex(patch.before), after: hex(patch.after) },
+      patch: patch && {
+        where: patch.where,
+        text: patchText(patch),
+        before: hex(patch.before),
+        after: hex(patch.after),
+      },
     })),
     history:
       capture.history?.map((event, index) => {

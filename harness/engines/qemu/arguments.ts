@@ -10,7 +10,7 @@ import { DEFAULT_MEMORY, type GuestOptions, type Recording } from '../machine.ts
 const NETWORK = 'gdtlab gives an emulator no network device and no network port';
 
 /** 128 ns an instruction: quick enough for a timer of 1000 Hz, and a loop that spins gets through its seconds soon. */
-const OWN_CLOCK = ['-icount', 'shift=7,sleep=off', '-rtc', 'clock=vm'];
+export const OWN_CLOCK = ['-icount', 'shift=7,sleep=off', '-rtc', 'clock=vm'];
 
 /** Whether the user's own arguments leave the clock to gdtlab. */
 export function allowsOwnClock({ accel, qemuArgs = [] }: GuestOptions): boolean {
@@ -46,10 +46,6 @@ const refusals: readonly (readonly [pattern: RegExp, why: string])[] = [
   ],
   [/^-device (driver=)?(e1000|virtio-net|rtl8139|ne2k|pcnet|i8255|i82801|igb|vmxnet|usb-net|tulip|rocker)/, NETWORK],
   [/^-(d|D|daemonize|readconfig) /, "gdtlab needs QEMU's exception log and its process to itself"],
-  [
-    /^-device .*isa-debug-exit/,
-    'that device ends QEMU before gdtlab can look; without it, the kernel runs on to its halt',
-  ],
 ];
 
 export function checkQemuArguments(args: readonly string[]): void {
@@ -82,7 +78,7 @@ export function guestArguments(
 
 function flashArguments(): string[] {
   const code = required('ovmf');
-  const variables = [code.replace('_CODE', '_VARS'), code.replace('x86_64-code', 'i386-vars')].find(
+  const variables = [code.replace(/_CODE(?!.*\/)/, '_VARS'), code.replace('x86_64-code', 'i386-vars')].find(
     (file) => file !== code && existsSync(file),
   );
   const drive = (file: string, how: string): string[] => [

@@ -8,8 +8,9 @@ import type { Settable } from '../machine.ts';
 import { MONITOR_SECONDS } from './process.ts';
 
 const MOST_TEXT = 1 << 16;
-/** As in QEMU's gdb-xml/i386-64bit.xml. */
+/** As in QEMU's gdb-xml/i386-64bit.xml and i386-32bit.xml. */
 const NUMBERS: Readonly<Record<Settable, number>> = { rax: 0, rcx: 2, rdx: 3, ip: 16, cr0: 27, cr3: 29, cr4: 30 };
+const NARROW_NUMBERS: typeof NUMBERS = { rax: 0, rcx: 1, rdx: 2, ip: 8, cr0: 19, cr3: 21, cr4: 22 };
 
 const checksum = (body: string): string =>
   (Buffer.from(body, 'latin1').reduce((sum, byte) => sum + byte, 0) & 0xff).toString(16).padStart(2, '0');
@@ -71,9 +72,10 @@ export class Gdb {
 
   async setRegister(cpu: number, name: Settable, value: bigint): Promise<void> {
     // QEMU sets single registers only for a client that has asked for their list.
-    await this.request('qXfer:features:read:target.xml:0,1', (body) => !body.startsWith('T'));
+    const target = await this.request('qXfer:features:read:target.xml:0,400', (body) => !body.startsWith('T'));
+    const [numbers, size] = target.includes('32bit') ? [NARROW_NUMBERS, 4] : [NUMBERS, 8];
     for (const use of 'gc') await this.order(`H${use}${(cpu + 1).toString(16)}`);
-    await this.order(`P${NUMBERS[name].toString(16)}=${Buffer.from(toBytes([value])).toString('hex')}`);
+    await this.order(`P${numbers[name].toString(16)}=${Buffer.from(toBytes([value])).toString('hex', 0, size)}`);
   }
 
   private async order(body: string): Promise<void> {

@@ -2,21 +2,21 @@
 
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../../gdt/formats/qemu-log.ts';
 import { likeliestCpu } from '../../../gdt/history/attribution.ts';
-import { type Fault, linearIp, type Registers } from '../../../gdt/moment.ts';
+import { type Fault, linearIp, movedTo, type Registers } from '../../../gdt/moment.ts';
 import { namedPipe } from '../../../host/pipe.ts';
 import { Tail } from '../../../host/tail.ts';
-import type { Medium } from '../../../images/media.ts';
-import type { Firmware } from '../../../inputs/kernel.ts';
 import type { Guest, GuestEvent, GuestOptions, Hands, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
-import { guestArguments } from './arguments.ts';
+import type { Sighting } from '../sightings.ts';
+import { ExitPort } from './exit-port.ts';
 import { Gdb } from './gdb.ts';
 import { LogStream } from './log-stream.ts';
 import { QemuLookout } from './lookout.ts';
 import { QemuMachine } from './monitor.ts';
-import { type Qemu, startQemu } from './process.ts';
+import { type Foreign, type Qemu, startQemu } from './process.ts';
 import { QmpRefusal } from './qmp.ts';
 import { Ram } from './ram.ts';
 import { Relay } from './relay.ts';
@@ -28,6 +28,21 @@ const LOOP = 24;
 const LOG_LAG_MS = 200;
 
 const CHANNELS = { serial: 4, gdb: 5, answers: 6 } as const;
+/** For QEMU to take the request to stop, before the CPU that has written to the exit port goes on. */
+const STOP_MS = 20;
+
+/** How QEMU is started. */
+export interface Setup {
+  /** Given the path that the log goes to. */
+  readonly args: (log: string) => readonly string[];
+  /** The names of the chardevs for the serial port and the gdb stub. */
+  readonly chardevs: readonly [serial: string, gdb: string];
+  readonly foreign?: Foreign;
+  /** Whether the user's own debugger has the gdb stub, and whether it is to start the guest. */
+  readonly lacksGdb?: boolean;
+  readonly waitsForUser?: boolean;
+  readonly onLog?: (text: string) => void;
+}
 
 export class QemuGuest extends QemuMachine implements Guest {
   private readonly gdb: Gdb;
@@ -37,34 +52,39 @@ export class QemuGuest extends QemuMachine implements Guest {
   private readonly nesting = new Runaway();
   private readonly stream: LogStream;
   private readonly relay?: Relay;
+  /** Whether the guest's end was a reset, and no power-off. */
+  wasReset = false;
   private running = false;
   private started = false;
+  /** The CPU that wrote to the exit port, as it was then. */
+  private exiting?: { readonly cpu: number; readonly registers: Registers };
 
   static async start(
     folder: string,
-    medium: Medium,
-    firmware: Firmware,
+    setup: Setup,
     serial: Serial,
     options: GuestOptions,
     recording: Recording,
   ): Promise<QemuGuest> {
-    const args = guestArguments(medium, firmware, join(folder, 'log'), options, recording);
+    const { args, port } = ExitPort.replace(setup.args(join(folder, 'log')), folder);
     const pipe = await namedPipe(folder, 'log', options.signal);
     const lookout = recording.plugin === undefined ? undefined : new QemuLookout(folder);
-    args.push(...(lookout?.arguments(recording.plugin ?? '', CHANNELS.answers) ?? []));
+    args.push(...(lookout?.arguments(recording.plugin ?? '', CHANNELS.answers, port?.file) ?? []));
     // It runs in the user's folder, where the paths in the user's own arguments start.
-    const qemu = startQemu(folder, options, ['serial', 'gdb', undefined], args, process.cwd());
-    return new QemuGuest(qemu, folder, serial, pipe, options.accel !== 'kvm', recording, lookout);
+    const qemu = startQemu(folder, options, [...setup.chardevs, undefined], args, process.cwd(), setup.foreign);
+    return new QemuGuest(qemu, folder, setup, serial, pipe, options.accel !== 'kvm', recording, lookout, port);
   }
 
   private constructor(
-    private readonly qemu: Qemu,
+    readonly qemu: Qemu,
     folder: string,
+    private readonly setup: Setup,
     private readonly serial: Serial,
     private readonly pipe: Socket,
     private readonly logs: boolean,
     private readonly recording: Recording,
     readonly lookout?: QemuLookout,
+    private readonly exitPort?: ExitPort,
   ) {
     super(qemu.qmp, folder);
     const { process } = qemu;
@@ -72,7 +92,7 @@ export class QemuGuest extends QemuMachine implements Guest {
     this.gdb = new Gdb(process.channel(CHANNELS.gdb), process.changes);
     const relay =
       recording.listener &&
-      new Relay(recording.listener, {
+      new Relay((sighting) => this.heard(sighting), {
         answers: process.channel(CHANNELS.answers),
         registersOf: async (cpu) => (await this.registers(cpu))[0] as Registers,
         silenceMs: () => this.qmp.silenceMs,
@@ -80,6 +100,8 @@ export class QemuGuest extends QemuMachine implements Guest {
       });
     this.relay = relay;
     const onText = (text: string): void => {
+      setup.onLog?.(text);
+      if (this.exiting) return;
       this.log.add(text);
       this.nesting.add(text);
     };
@@ -91,6 +113,40 @@ export class QemuGuest extends QemuMachine implements Guest {
     process.channel(CHANNELS.serial).on('data', (bytes: Buffer) => {
       serial.add(bytes);
       process.changes.notify();
+    });
+  }
+
+  get exitStatus(): number | undefined {
+    return this.exitPort?.status;
+  }
+
+  /** From the write to the exit port on, all that the guest does would never have happened. */
+  get hasExited(): boolean {
+    return this.exiting !== undefined;
+  }
+
+  get hasQuit(): boolean {
+    return this.qemu.process.ended && !this.aborted;
+  }
+
+  get lacksBreakpoints(): boolean {
+    return this.setup.lacksGdb === true;
+  }
+
+  override async registers(cpu?: number): Promise<Registers[]> {
+    const { exiting } = this;
+    const all = await super.registers(cpu);
+    return all.map((each, index) => (exiting?.cpu === (cpu ?? index) ? exiting.registers : each));
+  }
+
+  private heard(sighting: Sighting): Promise<void> | void {
+    if (this.exiting) return;
+    if (sighting.kind !== 'step' || sighting.cause !== 'exit') return this.recording.listener?.(sighting);
+    const { cpu, next, registers } = sighting;
+    this.qmp.execute('stop').catch(() => {});
+    // The guest's last output is still on its way.
+    return setTimeout(STOP_MS).then(() => {
+      this.exiting = registers && { cpu, registers: movedTo(registers, next) };
     });
   }
 
@@ -148,11 +204,26 @@ export class QemuGuest extends QemuMachine implements Guest {
             : undefined,
       ms,
     );
+    if (this.exitStatus !== undefined && (event === 'stop' || !this.lookout)) {
+      await this.qmp.execute('stop');
+      this.running = false;
+      return 'power-off';
+    }
     if (event !== 'stop') return event ?? 'running';
+    if (
+      this.setup.foreign &&
+      !this.qmp.events.some((each) => each.event === 'SHUTDOWN') &&
+      !(await this.standsAtBreakpoint())
+    ) {
+      // The user has paused the guest, and will let it go on.
+      this.qmp.events = [];
+      return 'running';
+    }
     this.running = false;
     const shutdown = this.qmp.take('SHUTDOWN');
     if (!shutdown) return 'breakpoint';
-    if (shutdown.data?.reason !== 'guest-reset') return 'power-off';
+    this.wasReset = shutdown.data?.reason === 'guest-reset';
+    if (!this.wasReset) return 'power-off';
     const triple =
       !this.logs || (await changes.until(() => this.log.text.includes('Triple fault') || undefined, LOG_LAG_MS));
     return triple ? 'triple-fault' : 'reset';
@@ -162,13 +233,15 @@ export class QemuGuest extends QemuMachine implements Guest {
     if (!this.running) return undefined;
     const stop = (): Promise<unknown> => this.qmp.execute('stop');
     await (this.relay?.hurry(stop) ?? stop());
-    if (this.qmp.events.some(({ event }) => event === 'SHUTDOWN')) return this.advance(LOG_LAG_MS);
+    if (this.exitStatus !== undefined || this.qmp.events.some(({ event }) => event === 'SHUTDOWN'))
+      return this.advance(LOG_LAG_MS);
     this.running = false;
     return undefined;
   }
 
   async setBreakpoint(address: bigint, on: boolean): Promise<void> {
     await this.qemu.ready;
+    if (this.lacksBreakpoints) return;
     await this.gdb.setBreakpoint(address, on);
     this.breakpoints[on ? 'add' : 'delete'](address);
   }
@@ -210,10 +283,23 @@ export class QemuGuest extends QemuMachine implements Guest {
     });
   }
 
+  /** Lets QEMU end in good order, within so long. */
+  async quit(ms: number): Promise<void> {
+    const quit = (): Promise<unknown> => this.qmp.execute('quit').catch(() => {});
+    await Promise.race([
+      Promise.all([this.relay?.hurry(quit) ?? quit(), this.qemu.process.exited]),
+      setTimeout(ms, undefined, { ref: false }),
+    ]);
+  }
+
   close(): Promise<void> {
     this.pipe.destroy();
     this.lookout?.close();
     return this.qemu.process.close();
+  }
+
+  private async standsAtBreakpoint(): Promise<boolean> {
+    return this.breakpoints.size > 0 && (await this.registers()).some((each) => this.breakpoints.has(linearIp(each)));
   }
 
   private async stepOff(address: bigint): Promise<void> {
@@ -234,8 +320,9 @@ export class QemuGuest extends QemuMachine implements Guest {
     // A step may have ended the guest.
     const shutdown = this.qmp.events.filter(({ event }) => event === 'SHUTDOWN');
     this.qmp.events = shutdown.length > 0 && this.started ? [...shutdown, { event: 'STOP' }] : [];
+    const isUsers = this.setup.waitsForUser && !this.started;
     this.started = true;
     this.running = true;
-    if (shutdown.length === 0) await this.qmp.execute('cont');
+    if (shutdown.length === 0 && !isUsers) await this.qmp.execute('cont');
   }
 }

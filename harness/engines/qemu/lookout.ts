@@ -48,8 +48,11 @@ export class QemuLookout implements Lookout {
   }
 
   /** QEMU's arguments. The plugin waits for a byte on the descriptor `answers`. */
-  arguments(library: string, answers: number): string[] {
-    return ['-plugin', `file=${library.replaceAll(',', ',,')},shared=${this.path},answers=${answers}`];
+  arguments(library: string, answers: number, exitFile?: string): string[] {
+    return [
+      '-plugin',
+      `file=${library.replaceAll(',', ',,')},shared=${this.path},answers=${answers}${exitFile ? `,exit=${exitFile}` : ''}`,
+    ];
   }
 
   start(skipsFirmware: boolean): void {

@@ -2,7 +2,7 @@
 
 import { accessSync, constants } from 'node:fs';
 import { EnvironmentError } from '../../../gdt/errors.ts';
-import { EmulatorProcess } from '../../../host/emulator-process.ts';
+import { EmulatorProcess, type Launch } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';
 import type { MachineOptions } from '../machine.ts';
 import { Qmp } from './qmp.ts';
@@ -42,6 +42,9 @@ export function hasKvm(): boolean {
   }
 }
 
+/** A command line that is not gdtlab's own. */
+export type Foreign = Pick<Launch, 'file' | 'takesInput'>;
+
 /** Starts paused. Each of `channels` is a socket, on descriptor 4 and up, and one that has a name is a chardev. */
 export function startQemu(
   folder: string,
@@ -49,28 +52,21 @@ export function startQemu(
   channels: readonly (string | undefined)[],
   args: readonly string[],
   cwd = folder,
+  foreign?: Foreign,
 ): Qemu {
-  const chardevs = ['monitor', ...channels].flatMap((id, index) =>
+  const monitor = foreign ? 'gdtlab-monitor' : 'monitor';
+  const chardevs = [monitor, ...channels].flatMap((id, index) =>
     id ? ['-chardev', `socket,id=${id},fd=${3 + index}`] : [],
   );
-  const common = [
-    '-nodefaults',
-    '-no-user-config',
-    '-nic',
-    'none',
-    '-display',
-    'none',
-    '-accel',
-    options.accel ?? 'tcg',
-    '-S',
-  ];
+  const bare = ['-nodefaults', '-no-user-config', '-nic', 'none', '-display', 'none', '-accel', options.accel ?? 'tcg'];
   const process = new EmulatorProcess({
     name: 'QEMU',
-    file: requireQemu(options),
-    args: [...common, ...chardevs, '-mon', 'monitor,mode=control', ...args],
+    file: foreign?.file ?? requireQemu(options),
+    args: [...(foreign ? [] : bare), '-S', ...chardevs, '-mon', `${monitor},mode=control`, ...args],
     folder,
     cwd,
     channels: 1 + channels.length,
+    takesInput: foreign?.takesInput,
     fatal: options.accel === 'kvm' ? KVM_GAVE_UP : undefined,
   });
   const seconds = Math.max(3, Math.min(options.timeout ?? MONITOR_SECONDS, MONITOR_SECONDS));
