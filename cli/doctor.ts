@@ -10,9 +10,11 @@ export function doctorCommand(program: Command): void {
     .option('--json', 'one line of JSON')
     .addHelpText('after', examples('doctor'))
     .action(async ({ json }: { json?: boolean }) => {
-      const { tools, kvm, install, ok } = await (await import('../harness/engines/doctor.ts')).diagnose();
+      const { tools, engines, kvm, install, ok } = await (await import('../harness/engines/doctor.ts')).diagnose();
       if (!ok) raiseExit(EXIT.environment);
-      if (json) return void process.stdout.write(`${JSON.stringify({ version: 1, ok, tools, kvm, install })}\n`);
+      if (json)
+        return void process.stdout.write(`${JSON.stringify({ version: 1, ok, tools, engines, kvm, install })}\n`);
+      const { engineNames } = await import('../harness/report/overview.ts');
       const rows = columns(
         tools.map(({ name, found, version, path, required, purpose }) => [
           name,
@@ -27,7 +29,12 @@ export function doctorCommand(program: Command): void {
       );
       const lines = [
         ...rows.map((row, index) => `${marks[index]} ${row}`),
-        `${kvm ? paint()('green', '✓') : '-'} KVM is ${kvm ? '' : 'not '}available, for --accel kvm`,
+        '',
+        ...engines.map(({ name, works, problem }) =>
+          works
+            ? `${paint()('green', '✓')} ${engineNames[name]} boots a table`
+            : `- ${engineNames[name]} cannot be used: ${printable(problem ?? '')}`,
+        ),
       ];
       process.stdout.write(`${lines.join('\n')}\n${install ? `\nInstall what is missing with:\n  ${install}\n` : ''}`);
     });

@@ -27,8 +27,8 @@ interface GdtMatchers<Return> {
 }
 
 declare module 'vitest' {
-  // biome-ignore lint/suspicious/noExplicitAny: it has to repeat Vitest's own declaration
-  interface Matchers<T = any> extends GdtMatchers<T> {}
+  // Vitest 4 and 5 give it different type parameters. All have defaults, so a declaration with none fits both.
+  interface Matchers extends GdtMatchers<void> {}
 }
 
 interface Verdict {

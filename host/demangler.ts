@@ -1,7 +1,7 @@
 // C++ and Rust names as people write them, from c++filt.
 
-import { spawnSync } from 'node:child_process';
 import { locate } from './programs.ts';
+import { askTool } from './tools.ts';
 
 const known = new Map<string, string>();
 
@@ -12,11 +12,9 @@ export function demangleAll(names: readonly string[]): string[] {
   const wanted = [...new Set(names.filter((name) => isMangled(name) && !known.has(name)))];
   const tool = wanted.length > 0 ? locate('c++filt') : undefined;
   if (tool) {
-    const options = { input: `${wanted.join('\n')}\n`, encoding: 'utf8', timeout: 60_000, maxBuffer: 1 << 28 } as const;
-    const lines = (
-      spawnSync(tool, ['--no-params', ...(tool.includes('llvm') ? [] : ['--no-verbose'])], options).stdout ?? ''
-    ).split('\n');
-    for (const [index, name] of wanted.entries())
+    const flags = ['--no-params', ...(tool.includes('llvm') ? [] : ['--no-verbose'])];
+    const lines = askTool(tool, flags, `${wanted.join('\n')}\n`).split('\n');
+    for (const [index, name] of lines.length > wanted.length ? wanted.entries() : [])
       known.set(name, lines[index]?.replace(/::h[\da-f]{16}\b/, '') || name);
   }
   return names.map((name) => known.get(name) ?? name);

@@ -21,6 +21,8 @@ export interface Launch {
   readonly env?: Readonly<Record<string, string>>;
   /** Whether it reads this process's standard input. */
   readonly takesInput?: boolean;
+  /** Picks the reason for its end out of its output, where that is of no other use. */
+  readonly lastWords?: (output: string) => string | undefined;
   /** Output which means that it cannot go on, though it stays alive. */
   readonly fatal?: { readonly pattern: RegExp; readonly cause: string };
 }
@@ -61,7 +63,10 @@ export class EmulatorProcess {
         : exitCode === undefined
           ? `could not start: ${originalMessage}`
           : `exited with status ${exitCode}`;
-      this.changes.fail(this.error(`${name} ${how}`));
+      const reason = launch.lastWords?.(this.output.text);
+      this.changes.fail(
+        reason ? failure(`${name} ${how}: ${reason}`, commandLine(file, args), '') : this.error(`${name} ${how}`),
+      );
     });
   }
 

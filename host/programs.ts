@@ -9,70 +9,134 @@ interface Requirement {
   /** Names on the PATH, or files. A relative file is looked for beside each folder of the PATH. */
   readonly commands?: readonly string[];
   readonly files?: readonly string[];
+  /** An environment variable that names it, in place of all those. */
+  readonly variable?: string;
   readonly apt: readonly string[];
   readonly brew?: readonly string[];
+  readonly dnf?: readonly string[];
+  readonly pacman?: readonly string[];
   readonly required?: boolean;
 }
 
 const WRAPPING = 'check of a Multiboot 2 or 64-bit Multiboot kernel';
 const BOCHS_PACKAGES = ['bochs', 'bochs-term', 'bochsbios', 'vgabios'];
+const shared = (...files: string[]): string[] =>
+  ['../share', '/usr/share'].flatMap((folder) => files.map((file) => `${folder}/${file}`));
 
 export const requirements = {
   qemu: {
     purpose: 'boot and check',
     commands: ['qemu-system-x86_64'],
     apt: ['qemu-system-x86'],
+    dnf: ['qemu-system-x86'],
+    pacman: ['qemu-system-x86'],
     brew: ['qemu'],
     required: true,
   },
-  nasm: { purpose: 'boot and build', commands: ['nasm'], apt: ['nasm'], brew: ['nasm'], required: true },
-  cc: { purpose: 'the history of a run in check', commands: ['cc', 'gcc', 'clang'], apt: ['gcc', 'libc6-dev'] },
+  nasm: {
+    purpose: 'boot and build',
+    commands: ['nasm'],
+    apt: ['nasm'],
+    dnf: ['nasm'],
+    pacman: ['nasm'],
+    brew: ['nasm'],
+    required: true,
+  },
+  cc: {
+    purpose: 'the history of a run in check',
+    commands: ['cc', 'gcc', 'clang'],
+    apt: ['gcc', 'libc6-dev'],
+    dnf: ['gcc'],
+    pacman: ['gcc'],
+  },
   addr2line: {
     purpose: 'source lines in findings',
     commands: ['addr2line', 'llvm-addr2line'],
     apt: ['binutils'],
+    dnf: ['binutils'],
+    pacman: ['binutils'],
     brew: ['binutils'],
   },
   'c++filt': {
     purpose: 'the names of C++ and Rust symbols',
     commands: ['c++filt', 'llvm-cxxfilt'],
     apt: ['binutils'],
+    dnf: ['binutils'],
+    pacman: ['binutils'],
     brew: ['binutils'],
   },
   'grub-mkrescue': {
     purpose: WRAPPING,
     commands: ['grub-mkrescue', 'grub2-mkrescue', 'i686-elf-grub-mkrescue'],
     apt: ['grub-common'],
+    dnf: ['grub2-tools-extra'],
+    pacman: ['grub'],
     brew: ['i686-elf-grub'],
   },
   'grub-pc': {
     purpose: WRAPPING,
     files: ['/usr/lib/grub/i386-pc/cdboot.img', '../opt/i686-elf-grub/lib/i686-elf/grub/i386-pc/cdboot.img'],
     apt: ['grub-pc-bin'],
+    dnf: ['grub2-pc-modules'],
+    pacman: ['grub'],
     brew: ['i686-elf-grub'],
   },
-  xorriso: { purpose: WRAPPING, commands: ['xorriso'], apt: ['xorriso'], brew: ['xorriso'] },
-  mtools: { purpose: 'check of a UEFI application', commands: ['mformat'], apt: ['mtools'], brew: ['mtools'] },
+  xorriso: {
+    purpose: WRAPPING,
+    commands: ['xorriso'],
+    apt: ['xorriso'],
+    dnf: ['xorriso'],
+    pacman: ['libisoburn'],
+    brew: ['xorriso'],
+  },
+  mtools: {
+    purpose: 'check of a UEFI application',
+    commands: ['mformat'],
+    apt: ['mtools'],
+    dnf: ['mtools'],
+    pacman: ['mtools'],
+    brew: ['mtools'],
+  },
   ovmf: {
     purpose: 'check under UEFI',
-    files: ['/usr/share/OVMF/OVMF_CODE.fd', '/usr/share/OVMF/OVMF_CODE_4M.fd', '../share/qemu/edk2-x86_64-code.fd'],
+    variable: 'GDTLAB_OVMF',
+    // Debian's, Fedora's, Arch's, and QEMU's own.
+    files: shared(
+      'OVMF/OVMF_CODE.fd',
+      'OVMF/OVMF_CODE_4M.fd',
+      'edk2/ovmf/OVMF_CODE.fd',
+      'edk2/x64/OVMF_CODE.4m.fd',
+      'edk2-ovmf/x64/OVMF_CODE.fd',
+      'qemu/edk2-x86_64-code.fd',
+    ),
     apt: ['ovmf'],
+    dnf: ['edk2-ovmf'],
+    pacman: ['edk2-ovmf'],
     brew: ['qemu'],
   },
   bochs: {
     purpose: 'limits and rights in check, and --engine bochs',
-    commands: ['bochs-bin', 'bochs'],
+    commands: ['bochs-bin', 'bochs-debugger', 'bochs'],
+    dnf: ['bochs', 'bochs-debugger'],
     apt: BOCHS_PACKAGES,
   },
   'bochs-term': {
     purpose: '--engine bochs',
-    files: ['x86_64', 'aarch64'].map((cpu) => `/usr/lib/${cpu}-linux-gnu/bochs/plugins/libbx_term_gui.so`),
+    files: ['lib/x86_64-linux-gnu', 'lib/aarch64-linux-gnu', 'lib64', 'lib'].map(
+      (folder) => `/usr/${folder}/bochs/plugins/libbx_term_gui.so`,
+    ),
     apt: ['bochs-term'],
   },
-  'bochs-bios': { purpose: 'check --engine bochs', files: ['/usr/share/bochs/BIOS-bochs-latest'], apt: ['bochsbios'] },
-  'bochs-vga': {
+  'bochs-bios': {
     purpose: 'check --engine bochs',
-    files: ['/usr/share/bochs/VGABIOS-lgpl-latest', '/usr/share/vgabios/vgabios.bin'],
+    files: shared('bochs/BIOS-bochs-latest'),
+    dnf: ['bochs-bios'],
+    apt: ['bochsbios'],
+  },
+  'bochs-vga': {
+    purpose: '--engine bochs',
+    files: shared('bochs/VGABIOS-lgpl-latest', 'bochs/VGABIOS-lgpl-latest.bin', 'vgabios/vgabios.bin'),
+    dnf: ['bochs-bios'],
     apt: ['vgabios'],
   },
 } satisfies Record<string, Requirement>;
@@ -88,10 +152,15 @@ export function findCommand(name: string): string | undefined {
 }
 
 export function locate(need: Need): string | undefined {
-  const { commands = [], files = [] } = requirementOf(need);
-  const places = files.flatMap((file) =>
-    file.startsWith('/') ? file : searchPath().map((folder) => join(folder, file)),
+  const { commands = [], files = [], variable = '' } = requirementOf(need);
+  const chosen = process.env[variable];
+  if (chosen && !existsSync(chosen))
+    throw new EnvironmentError(`${variable} names ${chosen}, and there is no such file`);
+  if (chosen) return resolve(chosen);
+  const beside = searchPath().flatMap((folder) =>
+    files.flatMap((file) => (file.startsWith('/') ? [] : join(folder, file))),
   );
+  const places = [...beside, ...files.filter((file) => file.startsWith('/'))];
   return commands.map(findCommand).find(Boolean) ?? places.find((file) => existsSync(file));
 }
 
@@ -107,15 +176,26 @@ export function required(need: Need): string {
 
 export const requiredFolder = (need: Need): string => dirname(required(need));
 
-export function packagesFor(missing: readonly Need[], manager: 'apt' | 'brew'): string[] {
+/** Each with the program that shows it is there, and its command. */
+const managers = {
+  apt: ['apt-get', 'sudo apt-get install'],
+  dnf: ['dnf', 'sudo dnf install'],
+  pacman: ['pacman', 'sudo pacman -S'],
+  brew: ['brew', 'brew install'],
+} as const;
+type Manager = keyof typeof managers;
+
+export function packagesFor(missing: readonly Need[], manager: Manager): string[] {
   return [...new Set(missing.flatMap((need) => requirementOf(need)[manager] ?? []))];
 }
 
 export function installCommand(missing: readonly Need[]): string {
-  const formulas = process.platform === 'darwin' ? packagesFor(missing, 'brew') : [];
-  return formulas.length > 0
-    ? `brew install ${formulas.join(' ')}`
-    : `sudo apt-get install ${packagesFor(missing, 'apt').join(' ')}`;
+  const usual = process.platform === 'darwin' ? 'brew' : 'apt';
+  const manager = (Object.keys(managers) as Manager[]).find((each) => findCommand(managers[each][0])) ?? usual;
+  const packages = packagesFor(missing, manager);
+  return packages.length > 0
+    ? `${managers[manager][1]} ${packages.join(' ')}`
+    : `# ${manager} has no package for ${missing.join(', ')} that gdtlab knows of`;
 }
 
 const searchPath = (): string[] => (process.env.PATH ?? '').split(delimiter).filter(Boolean);

@@ -1,5 +1,6 @@
 // Running NASM, GRUB's and the other short-lived tools.
 
+import { spawnSync } from 'node:child_process';
 import { EnvironmentError } from '../gdt/errors.ts';
 import { kill, spawn } from './lifetime.ts';
 
@@ -52,4 +53,10 @@ export async function runTool(file: string, args: readonly string[], options: To
   const { ok, timedOut, output } = await tryTool(file, args, options);
   if (!ok) throw failure(`${file} ${timedOut ? 'did not finish in time' : 'failed'}`, commandLine(file, args), output);
   return output;
+}
+
+/** All that a quick tool prints, for a caller that cannot wait. */
+export function askTool(file: string, args: readonly string[], input = ''): string {
+  const { stdout, stderr } = spawnSync(file, args, { input, encoding: 'utf8', timeout: 60_000, maxBuffer: 1 << 28 });
+  return `${stdout ?? ''}${stderr ?? ''}`;
 }

@@ -307,8 +307,9 @@ static int runs_first_time(uint64_t address)
     return 1;
 }
 
-static void on_translation(uint64_t id, void *block)
+static void on_translation(void *first, void *second)
 {
+    void *block = block_of(first, second);
     enum kind before = NONE;
     static unsigned blocks;
     int fresh = 0, is_early = blocks < EARLY_BLOCKS && ++blocks;
@@ -351,6 +352,6 @@ int qemu_plugin_install(uint64_t id, const void *info, int count, char **argumen
     if (shared == MAP_FAILED) return -1;
     answers = atoi(arguments[1] + 8);
     fcntl(answers, F_SETFL, 0);
-    qemu_plugin_register_vcpu_tb_trans_cb(id, on_translation);
+    qemu_plugin_register_vcpu_tb_trans_cb(id, on_translation, 0);
     return 0;
 }

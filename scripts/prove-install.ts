@@ -28,6 +28,9 @@ async function prove(cwd: string, source: string): Promise<void> {
   copyFileSync(join(root, 'examples/gdt.test.ts'), join(cwd, 'gdt.test.ts'));
   await run`npx --no -- tsc --noEmit --strict --skipLibCheck --module nodenext --target es2022 gdt.test.ts`;
   await run`npx --no -- vitest run`;
+  // Vitest 5 needs a newer Node, but its types do not.
+  await run`${NPM_INSTALL} --legacy-peer-deps vitest@5 vite`;
+  await run`npx --no -- tsc --noEmit --strict --skipLibCheck --module nodenext --target es2022 gdt.test.ts`;
   echo(`The command, the library, its types and the matchers work when installed from ${source}`);
 }
 

@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs'
 import { join } from 'node:path';
 import { $ } from 'zx';
 import { packageRoot } from '../host/package-root.ts';
-import { asRoot, loudly } from './system-packages.ts';
+import { asRoot, quietly } from './system-packages.ts';
 
 const CACHE = join(packageRoot(), '.cache', 'kernels');
 
@@ -28,7 +28,7 @@ export async function fetchRealKernels(): Promise<void> {
     await $({ cwd: work, quiet: true })`apt-get download ${linux} memtest86+`;
   };
   await download().catch(async () => {
-    await loudly`${asRoot} apt-get update -qq`.nothrow();
+    await quietly`${asRoot} apt-get update -qq`.nothrow();
     await download();
   });
   for (const archive of readdirSync(work)) await $({ cwd: work })`dpkg-deb --fsys-tarfile ${archive} | tar -x ./boot`;

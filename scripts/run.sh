@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 
 if [ ! -x node_modules/.bin/tsx ] || [ package-lock.json -nt node_modules/.package-lock.json ]; then
   echo "gdtlab: installing npm packages" >&2
-  npm ci --include=dev --ignore-scripts --no-audit --no-fund </dev/null >&2
+  npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error </dev/null >/dev/null
 fi
 
 script=$1

@@ -2,7 +2,7 @@
 
 import { existsSync } from 'node:fs';
 import { $ } from 'zx';
-import { findCommand, locate, type Need, packagesFor } from '../host/programs.ts';
+import { findCommand, installCommand, locate, type Need, packagesFor } from '../host/programs.ts';
 
 /** What the tests and the benchmark need besides, by a file or command that shows it is there. */
 export const testPackages: Readonly<Record<string, string>> = {
@@ -15,8 +15,12 @@ export const testPackages: Readonly<Record<string, string>> = {
   '/usr/lib/grub/x86_64-efi/kernel.img': 'grub-efi-amd64-bin',
 };
 
-/** Its output goes to standard error, which leaves standard output to the command that follows. */
-export const loudly = $({ stdio: ['ignore', 2, 2], env: { ...process.env, DEBIAN_FRONTEND: 'noninteractive' } });
+/** Shows nothing. An error holds the output. */
+export const quietly = $({
+  quiet: true,
+  stdio: ['ignore', 'pipe', 'pipe'],
+  env: { ...process.env, DEBIAN_FRONTEND: 'noninteractive' },
+});
 export const asRoot = process.getuid?.() === 0 ? [] : ['sudo', 'env', 'DEBIAN_FRONTEND=noninteractive'];
 
 export async function install(wanted: readonly Need[], extras: Readonly<Record<string, string>> = {}): Promise<void> {
@@ -28,16 +32,23 @@ export async function install(wanted: readonly Need[], extras: Readonly<Record<s
   const packages = [...packagesFor(missing, apt ? 'apt' : 'brew'), ...more];
   if (packages.length === 0) return;
   if (!apt && !findCommand('brew'))
-    fail(`there is neither apt nor Homebrew here; install ${missing.join(', ')} with your package manager`);
+    fail(`${missing.join(', ')} must be installed first:\n  ${installCommand(missing)}`);
   console.error(`gdtlab: installing ${packages.join(' ')} with ${apt ? 'apt' : 'Homebrew'}`);
   try {
-    if (!apt) await loudly`brew install ${packages}`;
+    if (!apt) await quietly`brew install ${packages}`;
     else {
       // One broken source among many makes the update fail, and the install may work all the same.
-      await loudly`${asRoot} apt-get update -qq`.nothrow();
-      await loudly`${asRoot} apt-get install -y -qq --no-install-recommends -o DPkg::Lock::Timeout=120 ${packages}`;
+      await quietly`${asRoot} apt-get update -qq`.nothrow();
+      await quietly`${asRoot} apt-get install -y -qq --no-install-recommends -o DPkg::Lock::Timeout=120 ${packages}`;
     }
-  } catch {
+  } catch (error) {
+    console.error(
+      String((error as { stderr?: string }).stderr ?? error)
+        .trim()
+        .split('\n')
+        .slice(-8)
+        .join('\n'),
+    );
     fail(`that failed. Install them by hand: ${apt ? 'sudo apt-get install' : 'brew install'} ${packages.join(' ')}`);
   }
 }

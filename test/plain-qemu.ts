@@ -5,7 +5,9 @@ import { execa } from 'execa';
 import { expect, onTestFinished } from 'vitest';
 import { scratch } from './support.ts';
 
-export function plainQemu(...args) {
+export const plainQemu = (...args) => plainQemuOf('qemu-system-x86_64', ...args);
+
+export function plainQemuOf(program, ...args) {
   const socket = join(scratch(), 'qmp');
   const common = [
     '-nodefaults',
@@ -18,7 +20,7 @@ export function plainQemu(...args) {
     '-qmp',
     `unix:${socket},server=on,wait=off`,
   ];
-  const child = execa('qemu-system-x86_64', [...common, ...args], { reject: false, buffer: false });
+  const child = execa(program, [...common, ...args], { reject: false, buffer: false });
   onTestFinished(async () => {
     child.kill('SIGKILL');
     await child;

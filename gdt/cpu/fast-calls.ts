@@ -9,7 +9,12 @@ export interface SelectorPair {
 export const syscallBase = (star: bigint): number => Number((star >> 32n) & 0xffffn);
 export const sysretBase = (star: bigint): number => Number(star >> 48n);
 
-/** SYSCALL from STAR[47:32], and SYSENTER from its MSR. */
+/** SYSCALL clears the RPL of CS, and leaves that of SS as STAR[47:32] has it (SDM volume 2, and AMD's volume 3). */
+export function syscallSelectors(base: number): SelectorPair {
+  return { cs: base & 0xfffc, ss: (base + 8) & 0xffff };
+}
+
+/** SYSENTER, from its MSR. */
 export function entrySelectors(base: number): SelectorPair {
   return { cs: base & 0xfffc, ss: ((base & 0xfffc) + 8) & 0xffff };
 }

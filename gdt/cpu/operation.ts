@@ -4,7 +4,7 @@ import { hex } from '../numbers.ts';
 import { type DataRegister, isNull, selectorHex } from '../selector.ts';
 import { GP } from '../vectors.ts';
 import { access } from './access.ts';
-import { entrySelectors, syscallBase, sysretBase, sysretSelectors } from './fast-calls.ts';
+import { syscallBase, syscallSelectors, sysretBase, sysretSelectors } from './fast-calls.ts';
 import { type Inspection, inspect } from './inspect.ts';
 import { loadData, loadLdt, loadStack, loadTaskRegister } from './load.ts';
 import { type Cpu, lookUp, type Outcome, refuseZero } from './state.ts';
@@ -71,7 +71,7 @@ export function attempt(cpu: Cpu, operation: Operation): Outcome {
     case 'io':
       return portAccess(cpu, operation.port);
     case 'syscall':
-      return { ok: true, ...entrySelectors(syscallBase(operation.star)) };
+      return { ok: true, ...syscallSelectors(syscallBase(operation.star)) };
     case 'sysret':
       if (cpu.cpl !== 0) return refuseZero(GP, 'privileged', 0);
       return { ok: true, ...sysretSelectors(sysretBase(operation.star), 'intel') };

@@ -54,7 +54,7 @@ export function blamed(raised: Raised, { history }: Capture): Raised {
     ...raised,
     ...(writes.length > 0 && withWrites(raised, writes)),
     ...(nulled && {
-      message: `${raised.message} It has been null since the IRET at ${placeText(nulled)} entered ring ${nulled.to}.`,
+      message: `${raised.message} It has been null since ${nulled.address === undefined ? 'an IRET' : `the IRET at ${placeText(nulled)}`} entered ring ${nulled.to}.`,
     }),
     at,
     events: history.flatMap((event, index) => (story.includes(event) ? index : [])),

@@ -1,5 +1,6 @@
 // Selectors in use that the model refuses.
 
+import { syscallBase } from '../cpu/fast-calls.ts';
 import type { Reason } from '../cpu/state.ts';
 import { listed } from '../describe.ts';
 import { hex } from '../numbers.ts';
@@ -83,6 +84,19 @@ function starDrafts(view: View): Draft[] {
     ...pair.map(({ selector }) => `entry ${selector >> 3}` as const),
   ];
   const base = Number((view.live?.msrs?.star ?? 0n) >> 48n);
+  if (use.refusal?.reason === 'rpl' && use.ring === 0) {
+    const kernel = syscallBase(view.live?.msrs?.star ?? 0n);
+    const message = `STAR[47:32] is ${hex(kernel)}, with RPL ${kernel & 3}. SYSCALL then leaves SS = ${selectorHex(use.selector)} in ring 0, and the next IRETQ to it raises #GP. QEMU clears that RPL.`;
+    return [
+      {
+        ...draft,
+        subjects,
+        message,
+        fix: `set STAR[47:32] to ${hex(kernel & ~3)}`,
+        patch: starPatch(view, 32n, kernel & ~3),
+      },
+    ];
+  }
   if (use.refusal?.reason === 'rpl') {
     const message = `STAR[63:48] is ${hex(base)}, with RPL ${base & 3}. On AMD processors SYSRET then leaves SS = ${selectorHex(use.selector)} in ring 3, and the next IRETQ to it raises #GP.`;
     return [

@@ -108,7 +108,11 @@ function mislaid(view: View): Draft[] {
   if (!tr || slot === undefined) return [];
   // One whole slot further is a wrong index, not a wrong layout.
   const shift = SHIFTS.find(
-    (by) => (tr.bits !== 64 || by !== 8) && slots.every((each) => !stackProblem(view, shifted(tr, by), each)),
+    (by) =>
+      (tr.bits !== 64 || by !== 8) &&
+      // Behind an empty link, the high word of a stack at 1 MiB would pass for the selector 0x10.
+      (by !== -2 || readNumber(tr.bytes, 2, 2) !== 0n) &&
+      slots.every((each) => !stackProblem(view, shifted(tr, by), each)),
   );
   if (shift === undefined) return [];
   const field = slot ? `ist${slot}` : stackField(tr.bits, 0);

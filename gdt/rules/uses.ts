@@ -1,5 +1,12 @@
 import { holdsDescriptor } from '../caches.ts';
-import { entrySelectors, syscallBase, sysexitSelectors, sysretBase, sysretSelectors } from '../cpu/fast-calls.ts';
+import {
+  entrySelectors,
+  syscallBase,
+  syscallSelectors,
+  sysexitSelectors,
+  sysretBase,
+  sysretSelectors,
+} from '../cpu/fast-calls.ts';
 import { checkStack, loadData, loadLdt, loadTaskRegister } from '../cpu/load.ts';
 import { type Cpu, lookUp, type Outcome } from '../cpu/state.ts';
 import { enterGate, farReturn, farTransfer, switchTask } from '../cpu/transfer.ts';
@@ -29,7 +36,8 @@ export function loadedByFastCall({ live }: Scene, register: SelectorRegister): b
   const user = registers.cpl === 3;
   const pairs = [
     registers.efer & EFER.SCE &&
-      (user ? sysretSelectors(sysretBase(msrs.star), 'intel') : entrySelectors(syscallBase(msrs.star))),
+      (user ? sysretSelectors(sysretBase(msrs.star), 'intel') : syscallSelectors(syscallBase(msrs.star))),
+    registers.efer & EFER.SCE && user && { cs: sysretBase(msrs.star), ss: -1 },
     msrs.sysenterCs && (user ? sysexitSelectors : entrySelectors)(msrs.sysenterCs),
   ];
   return base === 0n && limit === 0xffff_ffff && pairs.some((pair) => pair && (pair[register] | 3) === (selector | 3));
@@ -108,9 +116,16 @@ function msrUses(scene: Scene): Use[] {
   const uses: Use[] = [];
   const [kernel, user] = [syscallBase(msrs.star), sysretBase(msrs.star)];
   if (registers.efer & EFER.SCE && scene.mode === 'long' && msrs.star >> 32n) {
-    uses.push(...pair(`SYSCALL, with STAR[47:32] = ${hex(kernel)},`, 'star', 0, entrySelectors(kernel)));
+    uses.push(...pair(`SYSCALL, with STAR[47:32] = ${hex(kernel)},`, 'star', 0, syscallSelectors(kernel)));
     // A kernel that leaves this half zero returns by IRET.
-    if (user) uses.push(...pair(`SYSRET, with STAR[63:48] = ${hex(user)},`, 'star', 3, sysretSelectors(user, 'amd')));
+    const back = sysretSelectors(user, 'amd');
+    // With no 64-bit user code, SYSRET goes to 32-bit code, whose selector is the base itself.
+    const codes = scene.entries.map(({ descriptor }) => descriptor).filter(isUserCode);
+    const isNarrow = codes.length > 0 && codes.every((code) => isCode(code) && !code.l);
+    if (user)
+      uses.push(
+        ...pair(`SYSRET, with STAR[63:48] = ${hex(user)},`, 'star', 3, isNarrow ? { ...back, cs: user | 3 } : back),
+      );
   }
   if (!isNull(msrs.sysenterCs)) {
     const base = `with SYSENTER_CS = ${hex(msrs.sysenterCs)},`;

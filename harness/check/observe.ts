@@ -97,7 +97,11 @@ async function observeOnce(trial: Trial): Promise<Observed> {
   if (!plugin) return observeWith(trial, undefined, lack);
   return observeWith(trial, plugin, '').catch((error: unknown) => {
     const said = error instanceof EnvironmentError ? (error.message.split('\n  output:')[1] ?? '') : '';
-    if (!/plugin/i.test(said)) throw error;
+    if (!/load plugin|-plugin|plugin interface|plugins? (is |are )?not/i.test(said)) throw error;
+    if (/requires API version 7/.test(said) && !process.env.GDTLAB_OLDER_PLUGIN) {
+      process.env.GDTLAB_OLDER_PLUGIN = '1';
+      return observeOnce(trial);
+    }
     return observeWith(trial, undefined, 'this QEMU does not take the plugin');
   });
 }

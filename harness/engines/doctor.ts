@@ -1,7 +1,9 @@
+import { EnvironmentError } from '../../gdt/errors.ts';
+import { presets } from '../../gdt/presets.ts';
 import { withScratch } from '../../host/lifetime.ts';
 import { installCommand, locate, type Need, needs, requirementOf } from '../../host/programs.ts';
 import { tryTool } from '../../host/tools.ts';
-import { hasKvm } from './qemu/process.ts';
+import { boot } from '../boot/boot.ts';
 
 interface Tool {
   readonly name: Need;
@@ -12,8 +14,36 @@ interface Tool {
   readonly version?: string;
 }
 
-/** What is installed. The programs that nothing works without are run, too. */
-export async function diagnose(): Promise<{ ok: boolean; tools: Tool[]; kvm: boolean; install?: string }> {
+interface EngineState {
+  readonly name: 'qemu' | 'bochs' | 'kvm';
+  readonly works: boolean;
+  readonly problem?: string;
+}
+
+interface Diagnosis {
+  readonly ok: boolean;
+  readonly tools: Tool[];
+  readonly engines: EngineState[];
+  readonly kvm: boolean;
+  readonly install?: string;
+}
+
+/** Boots a table that is known to be right. */
+async function tried(name: EngineState['name']): Promise<EngineState> {
+  try {
+    const { ok, findings } = await boot(presets.long(), {
+      ...(name === 'kvm' ? { accel: name } : { engine: name }),
+      cold: true,
+    });
+    return { name, works: ok, problem: ok ? undefined : `it fails a correct table with ${findings[0]?.rule}` };
+  } catch (error) {
+    if (!(error instanceof EnvironmentError)) throw error;
+    return { name, works: false, problem: error.message.split(/\. |\n/)[0] };
+  }
+}
+
+/** What is installed, and whether each engine can run the stub. */
+export async function diagnose(): Promise<Diagnosis> {
   const tools = await Promise.all(
     needs.map(async (name): Promise<Tool> => {
       const { purpose, required = false } = requirementOf(name);
@@ -31,10 +61,13 @@ export async function diagnose(): Promise<{ ok: boolean; tools: Tool[]; kvm: boo
     }),
   );
   const missing = tools.filter(({ found }) => !found);
+  const engines = await Promise.all((['qemu', 'bochs', 'kvm'] as const).map(tried));
+  const [qemu, bochs, kvm] = engines.map(({ works }) => works);
   return {
-    ok: !missing.some(({ required }) => required),
-    tools,
-    kvm: hasKvm(),
+    ok: qemu === true && !missing.some(({ required }) => required),
+    tools: tools.map((tool) => (tool.name === 'bochs' && qemu && !bochs ? { ...tool, found: false } : tool)),
+    engines,
+    kvm: kvm === true,
     install: missing.length > 0 ? installCommand(missing.map(({ name }) => name)) : undefined,
   };
 }

@@ -96,12 +96,15 @@ test.each([
   expect(stderr).not.toMatch(/^\s+at /m);
 });
 
-test.each(['boot', 'check', 'explain', 'build', 'diff', 'doctor'])('%s --help shows examples', async (command) => {
-  expect(await gdtlab([command, '--help'])).toMatchObject({
-    exitCode: 0,
-    stdout: expect.stringContaining(`Examples:\n  gdtlab ${command}`),
-  });
-});
+test.each(['run', 'boot', 'check', 'explain', 'build', 'diff', 'doctor'])(
+  '%s --help shows examples',
+  async (command) => {
+    expect(await gdtlab([command, '--help'])).toMatchObject({
+      exitCode: 0,
+      stdout: expect.stringContaining(`Examples:\n  gdtlab ${command}`),
+    });
+  },
+);
 
 test('explain draws a quadword, and marks the bits at fault', async () => {
   const { exitCode, stdout } = await gdtlab(['explain', '0x00ef9a000000ffff']);

@@ -62,7 +62,7 @@ export function parseBochsRegisters(answers: readonly string[]): Registers {
     tr: segment('tr', tr),
     ldtr: segment('ldtr', ldtr),
   };
-  const [cr0, efer, flags] = [one('CR0=0x#'), one('EFER=0x#'), Number(one('eflags 0x#') & 0xffff_ffffn)];
+  const [cr0, efer, flags] = [one('CR0=0x#'), one('EFER=0x#'), Number(one('eflags:? 0x#') & 0xffff_ffffn)];
   const mode = cpuMode(cr0, efer, segments.cs);
   return {
     mode,
@@ -104,7 +104,7 @@ export function parseIncidents(log: string): Incident[] {
   let before: { key: string; interrupt?: number; reason?: string; cr2?: bigint } = { key: '' };
   let open = '';
   for (const [, tick = '', level, cpu = '0', said = ''] of log.matchAll(
-    /(\d{11,20})([dep])\[CPU([\dA-F]{1,2}) *\] (.*)/g,
+    /(\d{11,20})([dewp])\[CPU([\dA-F]{1,2}) *\] (.*)/g,
   )) {
     const key = `${tick} ${cpu}`;
     if (before.key !== key) before = { key };

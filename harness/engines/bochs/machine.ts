@@ -9,13 +9,14 @@ import { fitting, hex } from '../../../gdt/numbers.ts';
 import { EmulatorProcess } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';
 import { Tail } from '../../../host/tail.ts';
+import { askTool } from '../../../host/tools.ts';
 import type { Machine } from '../machine.ts';
 import { parseBochsRegisters, parseIncidents, registerCommands } from './debugger-text.ts';
 
 const SECONDS = 10;
 const MOST_ANSWER = 1 << 20;
 const PROMPT = /(<bochs:\d+> )/;
-const LOG_LINE = /\d{11,}(?:[diep]\[[^\]\n]{1,8}\] |: (?:iret|softint|exception \(not softint\)) ).*\n/g;
+const LOG_LINE = /\d{11,}(?:[diewp]\[[^\]\n]{1,8}\] |: (?:iret|softint|exception \(not softint\)) ).*\n/g;
 /** Instructions in a second of the guest's. */
 export const SPEED = 50_000_000;
 
@@ -30,10 +31,24 @@ const COMMON = [
   'clock: sync=none, time0=946684800',
 ];
 
+/** Its log says much, and the reason in one line. */
+const lastWords = (output: string): string | undefined =>
+  /exiting with the following message:\s*(.*)/.exec(output)?.[1]?.replace(/\s+/g, ' ') ??
+  (/\d{11}[di]\[/.test(output) ? 'it crashed, and gave no reason' : undefined);
+
 export function requireBochs(): string {
   const file = required('bochs');
   if (file.startsWith('/usr/bin/')) required('bochs-term');
   return file;
+}
+
+const flags = new Map<string, string>();
+
+/** From version 3 on, the debugger starts only when it is asked for. */
+function debuggerFlag(file: string): string {
+  const flag = flags.get(file) ?? (askTool(file, ['--help']).includes('-debugger') ? '-debugger' : '');
+  flags.set(file, flag);
+  return flag;
 }
 
 export class BochsMachine implements Machine {
@@ -54,12 +69,25 @@ export class BochsMachine implements Machine {
   ) {
     const each = Array.from({ length: cpus }, (_, index) => `cpu${index.toString(16)}=report`).join(', ');
     // A triple fault is a panic of the CPU. Reported, it leaves the state at the fault for the debugger.
-    const actions = [`panic: action=fatal, ${each}`, logged ? `debug: action=ignore, ${each}` : 'error: action=ignore'];
+    const actions = [
+      `panic: action=fatal, term=report, ${each}`,
+      logged ? `debug: action=ignore, ${each}` : 'error: action=ignore',
+    ];
     const cpu = `cpu: model=corei7_haswell_4770, count=${cpus}, ips=${speed}, reset_on_triple_fault=0`;
-    writeFileSync(join(folder, 'bochsrc'), `${[...COMMON, cpu, ...actions, ...settings].join('\n')}\n`);
+    writeFileSync(
+      join(folder, 'bochsrc'),
+      `${[...COMMON, `vgaromimage: file=${required('bochs-vga')}`, cpu, ...actions, ...settings].join('\n')}\n`,
+    );
     // In one stream, a fault's reason is sure to arrive before the prompt that follows it.
-    const args = ['-c', 'exec "$0" -q -f bochsrc 2>&1', requireBochs()];
-    this.process = new EmulatorProcess({ name: 'Bochs', file: '/bin/sh', args, folder, env: { TERM: 'dumb' } });
+    const args = ['-c', `exec "$0" -q ${debuggerFlag(requireBochs())} -f bochsrc 2>&1`, requireBochs()];
+    this.process = new EmulatorProcess({
+      name: 'Bochs',
+      file: '/bin/sh',
+      args,
+      folder,
+      env: { TERM: 'dumb' },
+      lastWords,
+    });
     this.process.channel(1).on('data', (bytes: Buffer) => this.receive(bytes.toString('latin1')));
   }
 

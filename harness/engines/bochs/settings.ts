@@ -13,11 +13,9 @@ const SECOND_CHANNEL = 'ata1: enabled=1, ioaddr1=0x170, ioaddr2=0x370, irq=15';
 export function settingsFor(folder: string, medium: Medium, { memory = DEFAULT_MEMORY }: GuestOptions): string[] {
   const { kind, file, floppy, ram, disks = [] } = medium;
   const megs = `memory: guest=${memory}, host=${Math.min(memory, 2048)}`;
-  const vga = `vgaromimage: file=${required('bochs-vga')}`;
-  if (kind === 'rom') return [megs, vga, `romimage: file=${file}`];
+  if (kind === 'rom') return [megs, `romimage: file=${file}`];
   const common = [
     megs,
-    vga,
     `romimage: file=${required('bochs-bios')}, options=fastboot`,
     ...(ram ? [`optramimage1: file=${ram.file}, address=${hex(ram.address)}`] : []),
     ...(disks.some(({ index }) => index > 1) ? [SECOND_CHANNEL] : []),

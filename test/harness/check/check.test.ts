@@ -3,8 +3,11 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { attach, build, check } from '../../../harness/index.ts';
 import '../../../harness/vitest.ts';
+import { execaSync } from 'execa';
+import { recognise } from '../../../inputs/kernel.ts';
 import { kernel, sector } from '../../kernels/build.ts';
-import { plainQemu } from '../../plain-qemu.ts';
+import { asmKernel } from '../../kernels/cases.ts';
+import { plainQemu, plainQemuOf } from '../../plain-qemu.ts';
 import { CODE32, DATA, file, fixture, LINUX, scratch, serious } from '../../support.ts';
 
 const sized = (path, size) => {
@@ -197,4 +200,55 @@ test('--attach audits a running QEMU, and leaves it running', async () => {
   expect(serious(await attach(qemu.socket))).toEqual(['error star-selectors']);
   expect(await qemu.until('info status', /VM status/)).toContain('running');
   await expect(attach(join(scratch(), 'none'))).rejects.toThrow('cannot connect (ENOENT)');
+});
+
+test('--attach reads the MSRs of the 32-bit QEMU', async () => {
+  const qemu = plainQemuOf('qemu-system-i386', '-kernel', kernel(32), '-append', 'sysenter-data spin');
+  await qemu.until('info registers', /TR =0028/);
+  await expect.poll(async () => serious(await attach(qemu.socket))).toEqual(['error sysenter-selectors']);
+});
+
+describe('what QEMU cannot load goes another way', () => {
+  const multiboot = (flags, at) => {
+    const header = Uint32Array.of(0x1badb002, flags, -0x1badb002 - flags, 0x100000 + at, 0x100000, 0, 0, 0x100000);
+    return file('k', Buffer.concat([Buffer.alloc(at, 0xf4), Buffer.from(header.buffer), Buffer.alloc(64)]));
+  };
+
+  test.each([
+    ['address fields', 0x10000, 64, true],
+    ['address fields and a video request', 0x10004, 64, false],
+    ['a header at offset 8140', 0x10000, 8140, true],
+    ['a header at offset 8144', 0x10000, 8144, false],
+  ])('a Multiboot kernel with %s', (_, flags, at, direct) => {
+    expect(recognise(multiboot(flags, at)).direct).toBe(direct);
+  });
+
+  test('a FAT image with only EFI/BOOT needs UEFI', () => {
+    const image = join(scratch(), 'fat.img');
+    execaSync('mformat', ['-i', image, '-C', '-f', '2880', '::']);
+    expect(recognise(image).firmware).toBe('bios');
+    execaSync('mmd', ['-i', image, '::/EFI', '::/EFI/BOOT']);
+    expect(recognise(image).firmware).toBe('uefi');
+  });
+
+  test('a qcow2 file is no ROM, whatever its size and its last bytes', () => {
+    expect(() =>
+      recognise(file('k', Buffer.concat([Buffer.from('QFI\xfb', 'latin1'), Buffer.alloc(0x2fffc, 0xea)]))),
+    ).toThrow('qcow2');
+  });
+});
+
+describe.concurrent('STAR', () => {
+  const withStar = (star, user) =>
+    asmKernel(`PAGE_TABLES\nLONG_MODE\nmov rax, ${user}\nmov [gdt + 0x18], rax\nmov rax, 0x00cff2000000ffff\nmov [gdt + 0x20], rax
+      WRITE_MSR 0xc0000080, 0x501\nWRITE_MSR 0xc0000081, 0, ${star}\nDONE`);
+
+  test('may name 32-bit user code, where there is no other', async () => {
+    expect(serious(await check(withStar('0x001b0008', '0x00cffa000000ffff')))).toEqual([]);
+  });
+
+  // SDM volume 2, SYSCALL: CS is STAR[47:32] AND FFFCH, and SS is STAR[47:32] + 8.
+  test('must have RPL 0 in the half for SYSCALL', async () => {
+    expect((await check(withStar('0x001b000b', '0x00cffa000000ffff'))).findings[0].fix).toBe('set STAR[47:32] to 0x8');
+  });
 });

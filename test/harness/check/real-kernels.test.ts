@@ -49,5 +49,6 @@ test.concurrent.for([
   await execa(tool, ['--locales=', '--fonts=', '--themes=', ...args], { cwd });
   const result = await check(join(cwd, 'grub'), { untilSerial: 'GRUB is up', timeout: 100 });
   expect(serious(result)).toEqual(['warning loader-table']);
-  expect(result.cpus[0].gdtr.limit).toBe(mode === 'long' ? 0x47 : 0x27);
+  // Newer OVMF has a TSS in its table.
+  expect(mode === 'long' ? [0x47, 0x57] : [0x27]).toContain(result.cpus[0].gdtr.limit);
 });
