@@ -78,6 +78,7 @@ const scrambles: readonly (readonly [what: string, undo: (quad: bigint) => bigin
 export function unscramble(quad: bigint): { what: string; corrected: bigint } | undefined {
   // Every textbook descriptor has at least four zero bytes, wherever they have gone.
   if (quad === 0n || toBytes([quad]).filter((byte) => byte === 0).length < 4 || isTextbook(quad)) return undefined;
+  if (isTextbook(quad | (1n << 47n))) return undefined;
   // Firecracker's TSS is flat, and would read as a segment with its bit fields reversed.
   if (((quad >> 40n) & 0xfdn) === 0x89n) return undefined;
   for (const [what, undo] of scrambles) {

@@ -14,8 +14,17 @@ import type { Raised } from './rule.ts';
 const MOST_WRITES = 3;
 /** Rules whose mistake lies in the operand of LGDT, or in what was left undone after it. */
 const OF_LGDT = ['lgdt-operand', 'gdtr-limit', 'gdt-overwritten', 'stale-segment', 'table-misaligned'];
-/** Rules whose mistake is in the selector, whoever wrote the entry. */
-const OF_SELECTOR = ['tss-already-busy', 'selector-rpl', 'selector-beyond-limit', 'null-selector'];
+/** Rules whose mistake is in the selector or in the TSS, whoever wrote the entry. */
+const OF_SELECTOR = [
+  'tss-already-busy',
+  'selector-rpl',
+  'selector-beyond-limit',
+  'null-selector',
+  'tss-stack',
+  'ist-stack',
+  'io-map',
+  'tss-layout',
+];
 
 export function blamed(raised: Raised, { history }: Capture): Raised {
   const { rule, cpu, fault, when, selector } = raised;

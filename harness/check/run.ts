@@ -40,7 +40,10 @@ export class Run {
   /** Learns where a relocated kernel is, from the code that a CPU runs. */
   async locate(registers: Registers, memory: PhysicalMemory): Promise<void> {
     const ip = linearIp(registers);
-    if (this.places.elf) this.places.relocate(ip, await new LinearMemory(memory, registers).read(ip, CODE_SAMPLE));
+    const { atEntry } = this.origins;
+    const isInPlace = atEntry && this.places.linked(linearIp(atEntry)) !== undefined;
+    if (this.places.elf && registers.cpl === 0 && !isInPlace)
+      this.places.relocate(ip, await new LinearMemory(memory, registers).read(ip, CODE_SAMPLE));
   }
 
   /** Until UEFI starts the image, every table is the firmware's. */

@@ -28,6 +28,8 @@ export interface Hosted {
 export class CommandLauncher implements Launcher {
   /** The status that the command gets. Absent until QEMU has run. */
   status?: number;
+  /** Whether QEMU took the command line. */
+  hasBegun = false;
   private first?: QemuGuest;
   private readonly disks: string;
 
@@ -68,6 +70,13 @@ export class CommandLauncher implements Launcher {
     if (!isUsers) return guest;
     this.first = guest;
     const { process: qemu } = guest.qemu;
+    // The monitor may answer before the machine is built, but shows no CPU until then.
+    guest.qemu.ready
+      .then(() => guest.registers())
+      .then(
+        () => Object.assign(this, { hasBegun: true }),
+        () => {},
+      );
     const heard = (bytes: Uint8Array): void => {
       serial.add(bytes);
       qemu.changes.notify();

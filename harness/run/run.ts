@@ -92,7 +92,10 @@ export async function runCommand(
       throw new InputError(
         `cannot run ${quoted(program)}: ${ended.code === 'ENOENT' ? 'there is no such command' : ended.originalMessage}`,
       );
-    const outcomes = await outcomesIn(folder, signal);
+    const all = await outcomesIn(folder, signal);
+    // Scripts try arguments on QEMU, to see which it takes.
+    const real = all.filter((outcome) => !('wasRefused' in outcome && outcome.wasRefused));
+    const outcomes = real.length > 0 ? real : all;
     if (outcomes.length === 0) throw noQemu(command, ended.exitCode);
     return { exitCode: ended.exitCode ?? null, outcomes };
   });

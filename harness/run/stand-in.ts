@@ -29,7 +29,12 @@ export type StandInOptions = CheckOptions & { readonly keepRunning?: boolean };
 /** What one QEMU came to. */
 export type Outcome =
   | { readonly result: Result }
-  | { readonly input: string; readonly kind: 'input' | 'environment' | 'internal'; readonly message: string };
+  | {
+      readonly input: string;
+      readonly kind: 'input' | 'environment' | 'internal';
+      readonly message: string;
+      readonly wasRefused?: boolean;
+    };
 
 export const OPTIONS_FILE = 'options';
 const FOREVER = 86_400;
@@ -44,7 +49,7 @@ export async function standIn(
 ): Promise<number> {
   const given = parseArguments(words);
   const passOn = async (): Promise<number> => (await spawn(file, words, { stdio: 'inherit' })).exitCode ?? 1;
-  if (isQuestion(given)) return passOn();
+  if (isQuestion(given) || bootedBy(given).length === 0) return passOn();
   const options = deserialize(readFileSync(join(folder, OPTIONS_FILE))) as StandInOptions;
   // The names sort in the order in which the QEMUs started.
   const name = join(folder, `${String(process.hrtime.bigint()).padStart(20, '0')}-${process.pid}`);
@@ -102,6 +107,7 @@ export async function standIn(
     tell({
       input,
       kind,
+      wasRefused: !launcher.hasBegun && Boolean(launcher.ownStatus),
       message: hasQuit
         ? 'QEMU was ended before gdtlab had looked at the kernel; pass --keep-running if you end it yourself'
         : kind === 'internal'

@@ -88,7 +88,9 @@ function frameAddress(
 
 function offFrame(refused: Return): Draft[] {
   const { view, fault, size, address, op } = refused;
-  const pushed = (op === 'iret' ? (fault.clues?.entrances ?? []) : []).toReversed().flatMap((entrance, age) => {
+  // A handler for #GP may have sent the CPU back to this IRET, time after time.
+  const entrances = op === 'iret' ? (fault.clues?.entrances ?? []).filter(({ ip }) => ip !== fault.registers.ip) : [];
+  const pushed = entrances.toReversed().flatMap((entrance, age) => {
     const distance = Number((frameAddress(refused, entrance) ?? address) - address);
     const isThere = distance > 0 ? slotsOf(refused, size, distance)[1] === BigInt(entrance.cs) : age === 0;
     return distance !== 0 && Math.abs(distance) <= MOST_SLOTS * size && isThere ? { entrance, distance } : [];
