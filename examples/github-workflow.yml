@@ -7,17 +7,16 @@ jobs:
   gdt:
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-node@v4
+      - uses: actions/checkout@v7
+      - uses: actions/setup-node@v7
         with:
-          node-version: 20
+          node-version: 24
       - run: |
           sudo apt-get update
-          sudo apt-get install -y --no-install-recommends qemu-system-x86 nasm grub-pc-bin grub-common xorriso
+          sudo apt-get install -y --no-install-recommends qemu-system-x86 nasm bochs bochs-term bochsbios vgabios
       - run: npm ci
-      - run: make kernel.elf
-      - run: npx --no -- gdtlab check kernel.elf --strict --snapshot gdt.snap --junit gdt.xml --html gdt.html
-      - uses: actions/upload-artifact@v4
+      - run: npx --no -- gdtlab run --strict --snapshot gdt.snap --junit gdt.xml --html gdt.html -- make test
+      - uses: actions/upload-artifact@v7
         if: always()
         with:
           name: gdt-report

@@ -3,6 +3,9 @@ LINK = -nostdlib -static -Wl,-T,kernel.ld,--build-id=none
 
 all: kernel.elf broken.elf absent.elf
 
+qemu: kernel.elf
+	qemu-system-i386 -nic none -kernel kernel.elf
+
 kernel.elf: kernel.c kernel.ld
 	$(CC) $(CFLAGS) $(LINK) -o $@ kernel.c
 
