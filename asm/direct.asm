@@ -1,11 +1,14 @@
-; A boot sector that enters a Multiboot kernel which is in memory already, as QEMU's own loader does: with CS 0x08, data
-; selectors 0x10 and a memory map (Multiboot Specification 0.6.96, sections 3.2 and 3.3).
+; A boot sector that copies the rest of its disk to memory and enters the Multiboot kernel there, as QEMU's own loader
+; does: with CS 0x08, data selectors 0x10 and a memory map (Multiboot Specification 0.6.96, sections 3.2 and 3.3).
 
-%include "handover.asm"             ; ENTRY, COMMAND_LINE, MODULES, MODULE_COUNT, UPPER_KIB
+%include "handover.asm"             ; ENTRY, COMMAND_LINE, MODULES, MODULE_COUNT, UPPER_KIB, START, CHUNKS, FILLED
 
 MAP equ 0x9000
 INFO equ 0x9500
 MAP_ENTRY equ 24
+CHUNK_SECTORS equ 128
+ATA equ 0x1f0
+ATA_CONTROL equ 0x3f6
 
 org 0x7c00
 bits 16
@@ -58,10 +61,55 @@ flat:
     mov fs, ax
     mov gs, ax
     mov ss, ax
+
+    mov dx, ATA_CONTROL
+    mov al, 2                       ; no interrupt
+    out dx, al
+    xor esi, esi
+next_chunk:
+    bt [filled], esi
+    jnc copied
+    imul edi, esi, CHUNK_SECTORS * 512
+    add edi, START
+    imul ebx, esi, CHUNK_SECTORS
+    add ebx, 0xe0000001             ; the first disk, by LBA, after this sector
+    mov dx, ATA + 2
+    mov al, CHUNK_SECTORS
+    out dx, al
+    mov eax, ebx
+.address:
+    inc edx
+    out dx, al
+    shr eax, 8
+    jnz .address
+    inc edx
+    mov al, 0x20                    ; READ SECTORS
+    out dx, al
+    mov bl, CHUNK_SECTORS
+.sector:
+    mov dx, ATA + 7
+    in al, dx
+    and al, 0x88                    ; BSY and DRQ
+    cmp al, 0x08
+    jne .sector
+    mov dx, ATA
+    mov ecx, 256
+    rep insw
+    dec bl
+    jnz .sector
+copied:
+    inc esi
+    cmp esi, CHUNKS
+    jb next_chunk
+    mov dx, ATA_CONTROL
+    mov al, 0
+    out dx, al
+
     mov eax, 0x2badb002
     mov ebx, INFO
     jmp 8:ENTRY
 
+filled: db FILLED                   ; a bit for each chunk that holds more than zeros
 align 8, db 0
 gdt: dq 0, 0x00cf9a000000ffff, 0x00cf92000000ffff
 gdtr: dw $ - gdt - 1

@@ -15,8 +15,6 @@ export interface Medium {
   readonly initrd?: string;
   /** A small disk is in the floppy drive too, as its boot code may have that drive's number built in. */
   readonly floppy?: 'first' | 'second';
-  /** Bytes that are in memory from the start. */
-  readonly ram?: { readonly file: string; readonly address: number };
   /** More hard disks, by their place on the two IDE channels. */
   readonly disks?: readonly { readonly file: string; readonly index: number }[];
 }

@@ -1,7 +1,9 @@
-// A Multiboot kernel for Bochs with no GRUB, which would take longer than the kernel: Bochs starts with it in memory.
+// A Multiboot kernel for Bochs with no GRUB, which would take longer than the kernel: its memory, laid out on a disk.
+// Bochs's own `optramimage` shuffles an image above 128 KiB, and in version 3.1 loads nothing.
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { range } from '../gdt/numbers.ts';
 import { fileSource } from '../host/byte-source.ts';
 import { assemble } from '../host/nasm.ts';
 import type { Kernel } from '../inputs/kernel.ts';
@@ -9,6 +11,8 @@ import { listOf, type Medium, type MediumOptions } from './media.ts';
 
 /** The BIOS uses the memory below, and the last of it for its tables. */
 const [LOWEST, RESERVED_KIB, MOST_BYTES] = [0x10_0000, 128, 32 << 20];
+/** As in asm/direct.asm. */
+const CHUNK = 0x1_0000;
 const pageUp = (size: number): number => Math.ceil(size / 0x1000) * 0x1000;
 
 /** Nothing if the kernel does not suit. `memory` is in MiB. */
@@ -29,7 +33,7 @@ export async function preloaded(
   for (const { size } of modules) places.push((places.at(-1) ?? 0) + pageUp(size));
   const end = places.at(-1) ?? 0;
   if (start < LOWEST || end - start > MOST_BYTES || end > (memory - 1) * 2 ** 20) return undefined;
-  const [ram, source] = [Buffer.alloc(end - start), fileSource(path)];
+  const [ram, source] = [Buffer.alloc(Math.ceil((end - start) / CHUNK) * CHUNK), fileSource(path)];
   for (const { address, offset, fileSize, size } of pieces)
     source.read(offset, Math.min(fileSize, size)).copy(ram, address - start);
   for (const [index, module] of modules.entries()) {
@@ -39,16 +43,24 @@ export async function preloaded(
     module.read(0, module.size).copy(ram, at - start);
   }
   line.copy(ram, lineAt - start);
+  const [chunks, zeros] = [ram.length / CHUNK, Buffer.alloc(CHUNK)];
+  const isFilled = (chunk: number): boolean =>
+    chunk < chunks && !ram.subarray(chunk * CHUNK, (chunk + 1) * CHUNK).equals(zeros);
+  const filled = range(Math.ceil(chunks / 8)).map((byte) =>
+    range(8).reduce((bits, bit) => bits | (Number(isFilled(8 * byte + bit)) << bit), 0),
+  );
   const values = {
+    START: start,
+    CHUNKS: chunks,
+    FILLED: filled.join(),
     ENTRY: entry.address,
     COMMAND_LINE: lineAt,
     MODULES: list,
     MODULE_COUNT: modules.length,
     UPPER_KIB: (memory - 1) * 1024 - RESERVED_KIB,
   };
-  const handover = Object.entries(values).map(([name, value]) => `${name} equ ${value}\n`);
+  const handover = Object.entries(values).map(([name, value]) => `%define ${name} ${value}\n`);
   const { bytes } = await assemble('direct.asm', { 'handover.asm': handover.join('') }, signal);
-  writeFileSync(join(folder, 'sector'), bytes);
-  writeFileSync(join(folder, 'ram'), ram);
-  return { kind: 'disk', file: join(folder, 'sector'), ram: { file: join(folder, 'ram'), address: start } };
+  writeFileSync(join(folder, 'memory'), Buffer.concat([bytes, ram]));
+  return { kind: 'disk', file: join(folder, 'memory') };
 }

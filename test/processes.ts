@@ -14,7 +14,10 @@ const pids = () =>
   readdirSync('/proc')
     .filter((name) => /^\d+$/.test(name))
     .map(Number);
-const isEmulator = (pid) => /^(qemu|bochs)/.test(read(pid, 'comm'));
+/** One that was unpacked beside the system's runs under its own dynamic loader. */
+const isEmulator = (pid) =>
+  /^(qemu|bochs)/.test(read(pid, 'comm')) ||
+  (read(pid, 'comm').startsWith('ld-linux') && /\/(qemu-system|bochs-bin)/.test(read(pid, 'cmdline')));
 
 /** The living emulators whose scratch folder is under this one. */
 export const emulatorsUnder = (folder) =>

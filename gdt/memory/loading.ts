@@ -10,8 +10,8 @@ const BOOT_SECTOR = 0x7c00;
 /** How far below an address a sector that was read is looked for. */
 const REACH = 0x4_0000;
 
-/** Zeros that run as code add to the byte that BX points at, which is the first of the last read. */
-const keyOf = (sector: Buffer): string => Buffer.concat([sector], SECTOR).toString('latin1', 1);
+/** Zeros that run as code change what BX points at, which is the first word of the last read. */
+const keyOf = (sector: Buffer): string => Buffer.concat([sector], SECTOR).toString('latin1', 2);
 
 /** `image` is the start of the disk. Nothing unless a sector below `physical` shows what belongs there. */
 export async function findLoading(physical: bigint, memory: PhysicalMemory, image: Buffer): Promise<Found | undefined> {
@@ -21,7 +21,7 @@ export async function findLoading(physical: bigint, memory: PhysicalMemory, imag
     Buffer.concat([await memory.read(BigInt(at), SECTOR / 2), await memory.read(BigInt(at + SECTOR / 2), SECTOR / 2)]);
   const numbers = new Map<string, number>();
   for (let index = Math.ceil(image.length / SECTOR) - 1; index > 0; index--)
-    if (sectorOf(index).subarray(1).some(Boolean)) numbers.set(keyOf(sectorOf(index)), index);
+    if (sectorOf(index).subarray(2).some(Boolean)) numbers.set(keyOf(sectorOf(index)), index);
   const isInBootSector = address >= BOOT_SECTOR && address < BOOT_SECTOR + SECTOR;
   const there = await block(address & ~0xff);
   for (let start = address & ~0xff; start >= Math.max(0x500, address - REACH); start -= SECTOR / 2) {

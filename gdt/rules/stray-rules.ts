@@ -27,7 +27,7 @@ function strayed(view: View): Draft[] {
   const fault = faultOf(view);
   const { base = 0n, limit = 0 } = fault?.registers.gdtr ?? {};
   const inside = fault ? linearIp(fault.registers) - base : -1n;
-  if (inside >= 0n && inside <= limit && limit < 0x100 && !view.partial)
+  if (inside >= 0n && inside <= limit && limit < 0x100 && !view.partial && fault?.interrupt === undefined)
     return cause(
       view,
       `The code runs into the GDT at ${hex(base)}, and the CPU takes the descriptors for instructions.`,

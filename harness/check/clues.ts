@@ -134,11 +134,14 @@ async function widthOf(fault: Fault, { memory, places, history, atEntry, kernel 
     ({ address, state }) => (address !== undefined && state?.registers) || [],
   );
   const isStrange = fault.chain[0]?.vector === vectors.invalidOpcode || fault.instruction?.operation?.op === 'jmp';
+  const { arrival } = fault.clues ?? {};
+  // Code that ends in a far transfer may have run at another width.
+  const block = /^(jmp|call) (far|\w+:)|^(retf|iret)/.test(arrival?.text ?? '') ? undefined : arrival?.block;
   const starts = [
     ...(atEntry && fault.cpu === 0 ? [atEntry] : []),
     ...switches.slice(-MOST_SWITCHES),
     ...(isStrange ? [fault.registers] : []),
-    ...[functionStart(places, linearIp(fault.registers)), fault.clues?.arrival?.block].flatMap((address) =>
+    ...[functionStart(places, linearIp(fault.registers)), block].flatMap((address) =>
       address === undefined ? [] : movedTo(fault.registers, address),
     ),
   ];

@@ -2,7 +2,7 @@
 
 import { BUSY_BIT } from '../../gdt/layout.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
-import { linearIp, type Registers } from '../../gdt/moment.ts';
+import { linearIp, type Registers, tableMode } from '../../gdt/moment.ts';
 import { range, readNumber, writeNumber } from '../../gdt/numbers.ts';
 import type { MemoryPatch, Patch } from '../../gdt/patch.ts';
 import type { Guest } from '../engines/machine.ts';
@@ -93,6 +93,7 @@ async function write(
 
 /** Nothing unless all of it is mapped. */
 async function reach(guest: Guest, registers: Registers, kind: MemoryPatch['kind'], address: bigint, size: number) {
+  if (kind === 'linear' && address >> 32n && tableMode(registers) !== 'long') return undefined;
   const memory = new PhysicalMemory(guest);
   const linear = new LinearMemory(memory, registers);
   const [places, bytes] = [[] as bigint[], new Uint8Array(size)];

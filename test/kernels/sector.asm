@@ -21,6 +21,7 @@ start:
     mov cx, 2
     mov dh, 0
     int 0x13
+    cli                             ; some BIOSes come back with interrupts on
 %endif
     lgdt [gdt_descriptor]
     mov eax, cr0

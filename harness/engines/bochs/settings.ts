@@ -2,7 +2,6 @@
 
 import { chmodSync, constants, copyFileSync, realpathSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
-import { hex } from '../../../gdt/numbers.ts';
 import { required } from '../../../host/programs.ts';
 import type { Medium } from '../../../images/media.ts';
 import { DEFAULT_MEMORY, type GuestOptions } from '../machine.ts';
@@ -11,13 +10,12 @@ const CYLINDER = 16 * 63 * 512;
 const SECOND_CHANNEL = 'ata1: enabled=1, ioaddr1=0x170, ioaddr2=0x370, irq=15';
 
 export function settingsFor(folder: string, medium: Medium, { memory = DEFAULT_MEMORY }: GuestOptions): string[] {
-  const { kind, file, floppy, ram, disks = [] } = medium;
+  const { kind, file, floppy, disks = [] } = medium;
   const megs = `memory: guest=${memory}, host=${Math.min(memory, 2048)}`;
   if (kind === 'rom') return [megs, `romimage: file=${file}`];
   const common = [
     megs,
     `romimage: file=${required('bochs-bios')}, options=fastboot`,
-    ...(ram ? [`optramimage1: file=${ram.file}, address=${hex(ram.address)}`] : []),
     ...(disks.some(({ index }) => index > 1) ? [SECOND_CHANNEL] : []),
     ...disks.map((each) => hardDisk(folder, each.file, each.index)),
   ];

@@ -3,6 +3,7 @@
 import { describe, expect, test } from 'vitest';
 import { check } from '../../../harness/index.ts';
 import { kernel, sector } from '../../kernels/build.ts';
+import { asmKernel } from '../../kernels/cases.ts';
 import { firstWords, serious } from '../../support.ts';
 
 const planted = (bits, append, options = {}) =>
@@ -121,6 +122,12 @@ describe.concurrent('on Bochs', () => {
       errorCode: 0,
       symbol: expect.stringContaining('misbehave'),
     });
+  });
+
+  test('a kernel of 700 KiB reaches it whole', async () => {
+    const text = `PROTECTED_MODE\njmp far_away\ntimes 300000 int3\ntimes 400000 db 0
+far_away: xor eax, eax\nmov gs, ax\nmov eax, [gs:0x100000]\nDONE`;
+    expect(serious(await check(asmKernel(text)))).toEqual(['error null-selector']);
   });
 
   test.for([32, 64])('the correct %i-bit kernel gets no warning', async (bits) => {
