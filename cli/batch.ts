@@ -6,8 +6,9 @@ import { errorJson, resultJson } from '../harness/report/json.ts';
 import type { Result } from '../harness/report/result.ts';
 import { type Look, resultText } from '../harness/report/terminal.ts';
 import { writeWhole } from '../host/output-file.ts';
-import { protectInputs, type ReportFlags } from './options.ts';
+import type { ReportFlags } from './options.ts';
 import { EXIT, errorMessage, paint, printError, raiseExit } from './output.ts';
+import { protectReports } from './outputs.ts';
 import { bar, Progress } from './progress.ts';
 
 export interface Batch {
@@ -29,7 +30,7 @@ export async function runBatch({
   jobs = 1,
   text = resultText,
 }: Batch): Promise<void> {
-  protectInputs(inputs, [flags.html, flags.junit]);
+  protectReports(inputs, flags);
   const html = flags.html === undefined ? undefined : await import('../harness/report/html.ts');
   const look = { paint: paint(), verbose: flags.verbose, brief: inputs.length > 1 };
   const progress = new Progress();

@@ -1,11 +1,13 @@
+import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import { InputError } from '../gdt/errors.ts';
 import { printable } from '../harness/report/text.ts';
 import type { BuildOptions } from '../harness/tables/build.ts';
 import { buildFormats } from '../harness/tables/build-formats.ts';
 import { writeWhole } from '../host/output-file.ts';
-import { examples, protectInputs, tableFlags, typedQuads } from './options.ts';
+import { examples, tableFlags, typedQuads } from './options.ts';
 import type { Run } from './output.ts';
+import { protectInputs, protectKind } from './outputs.ts';
 
 export function buildCommand(program: Command, { signal }: Run): void {
   const command = program
@@ -32,9 +34,11 @@ export function buildCommand(program: Command, { signal }: Run): void {
       const binary = buildFormats.indexOf(format) < buildFormats.indexOf('nasm');
       if (output === '-' && (json || (binary && process.stdout.isTTY)))
         throw new InputError('name the file to write with -o');
-      protectInputs(words, [output]);
+      protectInputs(words, output);
       const input = words.join(' ');
-      const bytes = await (await import('../harness/tables/build.ts')).build(quads ?? input, { ...flags, signal });
+      const { build, recogniserOf } = await import('../harness/tables/build.ts');
+      if (existsSync(output)) protectKind(output, ...(await recogniserOf(format)));
+      const bytes = await build(quads ?? input, { ...flags, signal });
       if (output === '-') return void process.stdout.write(bytes);
       writeWhole(output, bytes);
       const line = json

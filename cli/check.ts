@@ -1,17 +1,9 @@
 import { type Command, Option } from 'commander';
 import { InputError } from '../gdt/errors.ts';
 import type { CheckOptions } from '../harness/check/check.ts';
-import {
-  count,
-  examples,
-  judgingFlags,
-  kernelFlags,
-  machineFlags,
-  protectInputs,
-  type ReportFlags,
-  repeated,
-} from './options.ts';
+import { count, examples, judgingFlags, kernelFlags, machineFlags, type ReportFlags, repeated } from './options.ts';
 import type { Run } from './output.ts';
+import { protectReports } from './outputs.ts';
 
 const BOOTING = [
   'until',
@@ -65,10 +57,7 @@ export function checkCommand(program: Command, { signal, rest }: Run): void {
           throw new InputError(
             "--attach takes neither a kernel nor QEMU arguments; name the kernel's ELF file with --symbols",
           );
-        protectInputs(
-          [...(flags.symbols ?? []), ...(flags.initrd ?? []), flags.expect, flags.snapshot],
-          [flags.html, flags.junit],
-        );
+        protectReports([...(flags.symbols ?? []), ...(flags.initrd ?? []), flags.expect, flags.snapshot], flags);
         const [{ check }, { attach }, { runBatch }] = await Promise.all([
           import('../harness/check/check.ts'),
           import('../harness/check/attach.ts'),

@@ -2,11 +2,12 @@ import type { Command } from 'commander';
 import { diffJson } from '../harness/report/json.ts';
 import { differencesText } from '../harness/report/terminal.ts';
 import { diffTables } from '../harness/tables/diff.ts';
-import { tableOf } from '../inputs/subject.ts';
+import { exactTableOf } from '../inputs/subject.ts';
 import type { ReadOptions } from '../inputs/table-file.ts';
 import { writeReports } from './batch.ts';
-import { examples, protectInputs, type ReportFlags, readingFlags, reportFlags, typedQuads } from './options.ts';
+import { examples, type ReportFlags, readingFlags, reportFlags, typedQuads } from './options.ts';
 import { EXIT, paint, type Run, raiseExit } from './output.ts';
+import { protectReports } from './outputs.ts';
 
 export function diffCommand(program: Command, { signal }: Run): void {
   const command = program
@@ -17,9 +18,9 @@ export function diffCommand(program: Command, { signal }: Run): void {
   reportFlags(readingFlags(command))
     .addHelpText('after', examples('diff old.txt new.txt', 'diff gdt.yaml kernel.elf --symbol gdt --html diff.html'))
     .action(async (a: string, b: string, flags: ReadOptions & ReportFlags) => {
-      protectInputs([a, b], [flags.html, flags.junit]);
-      const read = (word: string): ReturnType<typeof tableOf> =>
-        tableOf(typedQuads([word]) ?? word, { ...flags, signal });
+      protectReports([a, b], flags);
+      const read = (word: string): ReturnType<typeof exactTableOf> =>
+        exactTableOf(typedQuads([word]) ?? word, { ...flags, signal });
       const tables = [await read(a), await read(b)] as const;
       const differences = diffTables(...tables);
       if (differences.length > 0) raiseExit(EXIT.failed);

@@ -1,10 +1,10 @@
 // The flags that several commands share.
 
-import { existsSync, statSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { InputError, quoted } from '../gdt/errors.ts';
 import { hexDigits } from '../gdt/formats/literals.ts';
-import { inputFormats } from '../gdt/formats/text.ts';
+import { inputFormats } from '../gdt/formats/recognise.ts';
 import { parseNumber } from '../gdt/numbers.ts';
 
 export interface ReportFlags {
@@ -37,6 +37,8 @@ export function readingFlags(command: Command): Command {
     .optionsGroup('Reading a table:')
     .addOption(new Option('--mode <mode>', 'by default long if a code segment has L=1').choices(['protected', 'long']))
     .option('--symbol <name>', 'where the table is in an ELF file or a source')
+    .option('-D, --define <name=value>', 'for a source; may be repeated', repeated)
+    .option('-I, --include <folder>', "where a source's included files are; may be repeated", repeated)
     .addOption(new Option('--input-format <format>', 'by default the contents decide').choices(inputFormats))
     .option('--base <address>', "the GDTR's base; by default a free address", big)
     .option('--limit <n>', "the GDTR's limit; by default the size minus 1", (text) => Number(big(text)))
@@ -117,16 +119,4 @@ export function typedQuads(words: readonly string[]): bigint[] | undefined {
       throw new InputError(`${quoted(token)} is not a quadword: that has up to 16 hexadecimal digits`);
     return BigInt(`0x${digits}`);
   });
-}
-
-/** Refuses to write a report or an image over a file that is being read. */
-export function protectInputs(inputs: readonly (string | undefined)[], outputs: readonly (string | undefined)[]): void {
-  const identity = (path?: string): string | undefined => {
-    const status = path !== undefined && existsSync(path) ? statSync(path) : undefined;
-    return status?.isFile() ? `${status.dev} ${status.ino}` : undefined;
-  };
-  for (const output of outputs.filter(identity)) {
-    if (inputs.some((input) => identity(input) === identity(output)))
-      throw new InputError(`${output} is an input too, and would be overwritten`);
-  }
 }

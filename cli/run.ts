@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
 import type { RunOptions } from '../harness/run/run.ts';
-import { examples, judgingFlags, kernelFlags, protectInputs, type ReportFlags, seconds } from './options.ts';
+import { examples, judgingFlags, kernelFlags, type ReportFlags, seconds } from './options.ts';
 import { EXIT, type Run, raiseExit } from './output.ts';
+import { protectReports } from './outputs.ts';
 
 export function runCommand(program: Command, { signal, rest }: Run): void {
   const command = program
@@ -24,7 +25,7 @@ export function runCommand(program: Command, { signal, rest }: Run): void {
       ),
     )
     .action(async (words: string[], flags: RunOptions & ReportFlags & { expect?: string; symbols?: string[] }) => {
-      protectInputs([...(flags.symbols ?? []), flags.expect, flags.snapshot], [flags.html, flags.junit]);
+      protectReports([...(flags.symbols ?? []), flags.expect, flags.snapshot], flags);
       const [{ resultFrom, runCommand }, { runBatch }] = await Promise.all([
         import('../harness/run/run.ts'),
         import('./batch.ts'),

@@ -1,5 +1,6 @@
 import { decode, encode, type Gate, type Mode, type Segment } from './descriptor.ts';
 import { InputError, quoted } from './errors.ts';
+import { checkKeys } from './known-keys.ts';
 import { fitting, hex, toBytes } from './numbers.ts';
 import { configure, fromQuads, MAX_ENTRIES, type Table, type TableOptions } from './table.ts';
 import { encodeTss, type TssContents, tssSize } from './tss.ts';
@@ -55,6 +56,21 @@ export interface CallGateOptions extends TaskGateOptions {
   readonly bits?: 16 | 32 | 64;
   readonly parameters?: number;
 }
+
+const ENTRY_KEYS = ['dpl', 'present'];
+const SEGMENT_KEYS = [...ENTRY_KEYS, 'base', 'limit', 'granularity', 'avl'];
+const keys = {
+  code: [...SEGMENT_KEYS, 'bits', 'readable', 'conforming', 'accessed'],
+  data: [...SEGMENT_KEYS, 'bits', 'writable', 'expandDown', 'accessed'],
+  tss: [...SEGMENT_KEYS, 'bits', 'busy', 'fields', 'ioPorts'],
+  ldt: [...SEGMENT_KEYS, 'entries'],
+  taskGate: [...ENTRY_KEYS, 'target'],
+  callGate: [...ENTRY_KEYS, 'target', 'offset', 'bits', 'parameters'],
+};
+
+/** An entry of a spec may be passed whole. */
+const check = (kind: keyof typeof keys, options: object): void =>
+  checkKeys(kind, options, keys[kind], ['kind', 'name', 'selector']);
 
 /** An entry that is not in a table yet. Its bytes depend on the table's mode and on the other entries' selectors. */
 export interface Blueprint {
@@ -125,6 +141,7 @@ export function raw(...quads: readonly bigint[]): Blueprint {
 }
 
 export function code(options: CodeOptions = {}): Blueprint {
+  check('code', options);
   return narrow((mode) => {
     const bits = oneOf(options.bits ?? (mode === 'long' ? 64 : 32), [16, 32, 64]);
     const type = 8 | flag(options.conforming, 4) | flag(options.readable ?? true, 2) | flag(options.accessed ?? true);
@@ -134,6 +151,7 @@ export function code(options: CodeOptions = {}): Blueprint {
 }
 
 export function data(options: DataOptions = {}): Blueprint {
+  check('data', options);
   return narrow(() => {
     const bits = oneOf(options.bits ?? 32, [16, 32]);
     const type = flag(options.expandDown, 4) | flag(options.writable ?? true, 2) | flag(options.accessed ?? true);
@@ -143,6 +161,7 @@ export function data(options: DataOptions = {}): Blueprint {
 }
 
 export function tss(options: TssOptions = {}): Blueprint {
+  check('tss', options);
   return system((mode) => {
     const bits = systemBits(options.bits, mode);
     const contents = options.fields || options.ioPorts ? encodeTss(bits, options) : undefined;
@@ -152,6 +171,7 @@ export function tss(options: TssOptions = {}): Blueprint {
 }
 
 export function ldt(options: LdtOptions = {}): Blueprint {
+  check('ldt', options);
   return system((mode, resolve) => {
     const quads = options.entries?.flatMap((entry) => entry.build(mode, resolve).quads) ?? [];
     if (quads.length > MAX_ENTRIES) throw new InputError(`entries: an LDT holds ${MAX_ENTRIES}, not ${quads.length}`);
@@ -161,6 +181,7 @@ export function ldt(options: LdtOptions = {}): Blueprint {
 }
 
 export function callGate(options: CallGateOptions): Blueprint {
+  check('callGate', options);
   return system((mode, resolve) => {
     const bits = systemBits(options.bits, mode);
     const count = Number(fitting('parameters', options.parameters ?? 0, bits === 64 ? 0 : 5));
@@ -171,6 +192,7 @@ export function callGate(options: CallGateOptions): Blueprint {
 }
 
 export function taskGate(options: TaskGateOptions): Blueprint {
+  check('taskGate', options);
   return narrow((mode, resolve) => {
     if (mode === 'long') throw new InputError('long mode has no task gates');
     const target = resolve(options.target);

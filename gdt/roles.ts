@@ -1,4 +1,4 @@
-import { bitsOf, type Descriptor, isCode, isData, isWritable, type Mode } from './descriptor.ts';
+import { bitsOf, byteLimit, type Descriptor, decode, isCode, isData, isWritable, type Mode } from './descriptor.ts';
 import type { Entry } from './entries.ts';
 import { InputError, quoted } from './errors.ts';
 import { fitting, parseNumber } from './numbers.ts';
@@ -24,13 +24,29 @@ export const roleTitles: Readonly<Record<Role, string>> = {
 export function resolveRoles(table: Table, entries: readonly Entry[]): Roles {
   const used = entries.filter(({ descriptor }) => descriptor.kind !== 'null');
   const roles: Partial<Record<Role, number>> = {};
+  const lacksCode = !used.some(
+    ({ descriptor }) => isCode(descriptor) && (!table.reading?.isPartial || descriptor.dpl === 0),
+  );
+  const isUnreal = lacksCode && table.roles.code === undefined && isForUnrealMode(table);
   for (const role of roleNames) {
     const choice = table.roles[role];
+    if (choice === undefined && (isUnreal || (role === 'code' && lacksCode && table.reading?.isPartial))) continue;
     const selector = choice === undefined ? infer(role, used, table.mode, roles) : chosen(table, role, choice);
     if (selector === undefined || (isNull(selector) && role !== 'code')) continue;
     roles[role] = role.startsWith('user') && rplOf(selector) === 0 ? selector | 3 : selector;
   }
   return roles;
+}
+
+/** Only data, of which some reaches past 64 KiB. Two entries of one size mean that one was meant as code. */
+export function isForUnrealMode({ quads, mode, reading }: Table): boolean {
+  const all = quads
+    .slice(1)
+    .filter(Boolean)
+    .map((quad) => decode(quad));
+  const limits = all.flatMap((d) => (isData(d) && d.p && !d.l ? byteLimit(d) : []));
+  const isPlain = new Set(limits).size === all.length && limits.some((limit) => limit > 0xffff);
+  return isPlain && mode === 'protected' && !reading?.needsCode && !isCode(decode(quads[0] ?? 0n));
 }
 
 /** A selector given as a number or as an entry's name. */

@@ -4,6 +4,7 @@ import { InputError } from './errors.ts';
 import { addressBytes } from './gdtr.ts';
 import { BUSY_BIT } from './layout.ts';
 import { fitting, hex, toBytes, toQuads } from './numbers.ts';
+import type { Unchecked } from './unchecked.ts';
 
 export const MAX_ENTRIES = 8192;
 
@@ -38,6 +39,19 @@ export interface Misdirection {
   readonly offset?: number;
 }
 
+/** What a table's file leaves open. */
+export interface Reading {
+  readonly unchecked: readonly Unchecked[];
+  /** The entries that the file's code writes to, and the first code that does. A blank TSS descriptor counts too. */
+  readonly changed?: { readonly by?: string; readonly selectors: readonly number[] };
+  /** Whether the file's code jumps to a selector. */
+  readonly needsCode?: boolean;
+  /** Only some entries are known. The others stand as zeros. */
+  readonly isPartial?: boolean;
+  /** The form does not hold every bit, and usual values stand for the rest. */
+  readonly isApproximate?: boolean;
+}
+
 export interface Table<Name extends string = string> {
   readonly mode: Mode;
   /** Entry 0 first. */
@@ -54,6 +68,8 @@ export interface Table<Name extends string = string> {
   /** The bytes of a TSS or an LDT, by the selector of its descriptor. */
   readonly contents: Readonly<Record<number, Uint8Array>>;
   readonly misdirection?: Misdirection;
+  /** @internal */
+  readonly reading?: Reading;
 }
 
 export interface TableOptions extends RoleChoices {

@@ -1,7 +1,8 @@
 // Assembling the files in asm/.
 
-import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { InputError } from '../gdt/errors.ts';
 import { withScratch } from './lifetime.ts';
 import { packageRoot } from './package-root.ts';
 import { required } from './programs.ts';
@@ -15,16 +16,26 @@ export interface Assembled {
   readonly symbols: ReadonlyMap<string, bigint>;
 }
 
-/** Writes the generated files, and copies in every file of asm/ that `main` includes. */
+/** Writes the generated files, and every file of asm/ that `main` includes. It replaces only what it wrote earlier. */
 export function writeSources(folder: string, main: string, generated: Sources): void {
-  mkdirSync(folder, { recursive: true });
-  for (const [name, contents] of Object.entries(generated)) writeFileSync(join(folder, name), contents);
+  const files = new Map(Object.entries(generated).map(([name, contents]) => [name, Buffer.from(contents)]));
   const names = new Set([main]);
   for (const name of names) {
-    if (!Object.hasOwn(generated, name)) copyFileSync(join(packageRoot(), 'asm', name), join(folder, name));
-    for (const [, included = ''] of readFileSync(join(folder, name), 'utf8').matchAll(/^%include "(.+)"/gm))
-      names.add(included);
+    const contents = files.get(name) ?? readFileSync(join(packageRoot(), 'asm', name));
+    files.set(name, contents);
+    for (const [, included = ''] of contents.toString().matchAll(/^%include "(.+)"/gm)) names.add(included);
   }
+  for (const [name, contents] of files) {
+    const path = join(folder, name);
+    // A generated file changes with the table, but keeps its first line.
+    const kept = Object.hasOwn(generated, name) ? contents.indexOf('\n') + 1 : undefined;
+    if (existsSync(path) && !readFileSync(path).subarray(0, kept).equals(contents.subarray(0, kept)))
+      throw new InputError(
+        `${path} is not as gdtlab wrote it, and would be overwritten. Choose another folder, or remove it`,
+      );
+  }
+  mkdirSync(folder, { recursive: true });
+  for (const [name, contents] of files) writeFileSync(join(folder, name), contents);
 }
 
 export function assemble(main: string, generated: Sources, signal?: AbortSignal): Promise<Assembled> {

@@ -16,12 +16,18 @@ interface Requirement {
   readonly dnf?: readonly string[];
   readonly pacman?: readonly string[];
   readonly required?: boolean;
+  /** Only those who keep a table in its language need it, and they have it. */
+  readonly isForSource?: boolean;
+  /** Where to get it if the package manager does not have it. */
+  readonly home?: string;
 }
 
 const WRAPPING = 'check of a Multiboot 2 or 64-bit Multiboot kernel';
 const BOCHS_PACKAGES = ['bochs', 'bochs-term', 'bochsbios', 'vgabios'];
 const shared = (...files: string[]): string[] =>
   ['../share', '/usr/share'].flatMap((folder) => files.map((file) => `${folder}/${file}`));
+
+const packaged = (name: string) => ({ apt: [name], dnf: [name], pacman: [name], brew: [name], isForSource: true });
 
 export const requirements = {
   qemu: {
@@ -48,6 +54,23 @@ export const requirements = {
     apt: ['gcc', 'libc6-dev'],
     dnf: ['gcc'],
     pacman: ['gcc'],
+  },
+  gcc: { purpose: 'a table in C or GAS', commands: ['gcc'], ...packaged('gcc'), brew: [] },
+  clang: { purpose: 'a table in C or GAS', commands: ['clang'], ...packaged('clang'), brew: ['llvm'] },
+  fasm: {
+    purpose: 'a table in FASM',
+    commands: ['fasm'],
+    ...packaged('fasm'),
+    brew: [],
+    home: 'https://flatassembler.net',
+  },
+  rustc: { purpose: 'a table in Rust', commands: ['rustc'], ...packaged('rust'), apt: ['rustc'] },
+  zig: {
+    purpose: 'a table in Zig',
+    commands: ['zig'],
+    ...packaged('zig'),
+    apt: [],
+    home: 'https://ziglang.org/download',
   },
   addr2line: {
     purpose: 'source lines in findings',
@@ -142,8 +165,9 @@ export const requirements = {
 } satisfies Record<string, Requirement>;
 
 export type Need = keyof typeof requirements;
-export const needs = Object.keys(requirements) as Need[];
 export const requirementOf = (need: Need): Requirement => requirements[need];
+/** What the set-up installs, and `doctor` asks for. */
+export const needs = (Object.keys(requirements) as Need[]).filter((need) => !requirementOf(need).isForSource);
 
 export function findCommand(name: string): string | undefined {
   return searchPath()
@@ -193,9 +217,10 @@ export function installCommand(missing: readonly Need[]): string {
   const usual = process.platform === 'darwin' ? 'brew' : 'apt';
   const manager = (Object.keys(managers) as Manager[]).find((each) => findCommand(managers[each][0])) ?? usual;
   const packages = packagesFor(missing, manager);
+  const homes = missing.flatMap((need) => requirementOf(need).home ?? []).map((home) => `; see ${home}`);
   return packages.length > 0
     ? `${managers[manager][1]} ${packages.join(' ')}`
-    : `# ${manager} has no package for ${missing.join(', ')} that gdtlab knows of`;
+    : `# ${manager} has no package for ${missing.join(', ')} that gdtlab knows of${homes.join('')}`;
 }
 
 const searchPath = (): string[] => (process.env.PATH ?? '').split(delimiter).filter(Boolean);

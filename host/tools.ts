@@ -14,6 +14,7 @@ export interface ToolOptions {
   readonly cwd: string;
   readonly seconds?: number;
   readonly signal?: AbortSignal;
+  readonly env?: Readonly<Record<string, string>>;
 }
 
 /** A command line that a shell would read back as these arguments. */
@@ -31,10 +32,16 @@ export function failure(cause: string, command: string, output: string): Environ
 export async function tryTool(
   file: string,
   args: readonly string[],
-  { cwd, seconds = 60, signal }: ToolOptions,
+  { cwd, seconds = 60, signal, env }: ToolOptions,
 ): Promise<ToolResult> {
   signal?.throwIfAborted();
-  const child = spawn(file, args, { cwd, env: { TMPDIR: cwd }, stdin: 'ignore', all: true, maxBuffer: 1 << 16 });
+  const child = spawn(file, args, {
+    cwd,
+    env: { ...env, TMPDIR: cwd },
+    stdin: 'ignore',
+    all: true,
+    maxBuffer: 1 << 16,
+  });
   let timedOut = false;
   const stop = (): void => kill(child);
   const timer = setTimeout(() => {

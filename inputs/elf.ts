@@ -9,6 +9,7 @@ export interface ElfSymbol {
   readonly address: bigint;
   readonly size: number;
   readonly section: number;
+  readonly isFunction: boolean;
 }
 
 export interface Section {
@@ -20,6 +21,8 @@ export interface Section {
   readonly link: number;
   readonly info: number;
   readonly loaded: boolean;
+  readonly isWritable: boolean;
+  readonly isCode: boolean;
 }
 
 export interface ProgramHeader {
@@ -93,7 +96,10 @@ export class Elf {
           size: Number(size),
           link: Number(link),
           info: Number(info),
-          loaded: (flags & 2n) !== 0n,
+          // The linker script places a section that was given no flags.
+          loaded: (flags & 2n) !== 0n || (this.kind === 'object' && kind === 1n && flags === 0n),
+          isWritable: (flags & 1n) !== 0n,
+          isCode: (flags & 4n) !== 0n,
         };
       },
     );
@@ -202,7 +208,7 @@ export class Elf {
       // Types 3 and 4 name a section and a source file.
       const name = (info & 15n) > 2n ? '' : text.toString('utf8', 0, text.includes(0) ? text.indexOf(0) : text.length);
       const address = value + (this.kind === 'object' ? (this.sections[Number(section)]?.address ?? 0n) : 0n);
-      return { name, address, size: Number(size), section: Number(section) };
+      return { name, address, size: Number(size), section: Number(section), isFunction: (info & 15n) === 2n };
     });
   }
 }

@@ -1,15 +1,16 @@
 // A table as the library's functions take it, made ready to judge or to boot.
 
+import { types } from 'node:util';
 import type { Cpu } from '../gdt/cpu/state.ts';
 import { descriptorTable, entriesOf } from '../gdt/entries.ts';
 import { InputError, inFile } from '../gdt/errors.ts';
 import { type Roles, resolveRoles } from '../gdt/roles.ts';
 import { modelOf } from '../gdt/rules/view.ts';
-import { configure, fromQuads, type Table } from '../gdt/table.ts';
+import { configure, fromBytes, fromQuads, type Table } from '../gdt/table.ts';
 import { type ReadOptions, readTable } from './table-file.ts';
 
-/** A table, its quadwords, or the path of a table file. */
-export type TableInput = Table | readonly bigint[] | string;
+/** A table, its quadwords, its bytes, or the path of a table file. */
+export type TableInput = Table | readonly bigint[] | BigUint64Array | Uint8Array | ArrayBuffer | string;
 
 export interface SubjectOptions extends ReadOptions {
   /** What reports call it. By default the path. */
@@ -27,9 +28,23 @@ export async function tableOf(input: TableInput, options: ReadOptions): Promise<
   return typeof input === 'string' ? readTable(input, options) : tableInMemory(input, options);
 }
 
+/** For a use that takes the bytes as they are. */
+export async function exactTableOf(input: TableInput, options: ReadOptions): Promise<Table> {
+  const table = await tableOf(input, options);
+  const { isApproximate, isPartial } = table.reading ?? {};
+  if (isApproximate || isPartial)
+    throw new InputError(
+      `${typeof input === 'string' ? input : 'table'}: it does not hold all of the table's bytes. Dump the table's memory, as with \`x /8gx\` or \`dq\``,
+    );
+  return table;
+}
+
 export function tableInMemory(input: Exclude<TableInput, string>, options: ReadOptions): Table {
   if (Array.isArray(input)) return fromQuads(input, options);
-  if (!(input as Table | undefined)?.quads) throw new InputError('expected a table, an array of quadwords or a path');
+  if (types.isBigUint64Array(input)) return fromQuads([...input], options);
+  if (types.isUint8Array(input) || types.isArrayBuffer(input)) return fromBytes(new Uint8Array(input), options);
+  if (!(input as Table | undefined)?.quads)
+    throw new InputError('expected a table, its quadwords, its bytes or a path');
   return configure(input as Table, options);
 }
 

@@ -1,9 +1,16 @@
 // Memory dumps: gdb, the QEMU monitor, Bochs, WinDbg, xxd, hexdump and od. Every line starts with an address.
 
 import { InputError, lineError, quoted } from '../errors.ts';
-import { hex } from '../numbers.ts';
-import { MAX_ENTRIES } from '../table.ts';
+import { hex, readNumber } from '../numbers.ts';
+import { looksMeant } from '../slips.ts';
 import { hexDigits, type Line } from './literals.ts';
+
+export interface Dump {
+  /** Of a section. */
+  readonly name?: string;
+  readonly address: bigint;
+  readonly bytes: Uint8Array;
+}
 
 interface Row {
   readonly line: number;
@@ -13,6 +20,8 @@ interface Row {
   readonly repeats: boolean;
 }
 
+/** A floppy's. */
+const MOST_BYTES = 2 << 20;
 const ROW = /^([\w`]{1,24})(?:\s*<.{0,300}>)?(:?)(?:\s+(.*))?$/;
 
 /** Whether the lines show a mark that only a dump has. */
@@ -22,7 +31,7 @@ export function hasDumpMarks(lines: readonly Line[]): boolean {
 }
 
 /** Each row must start where the one before it ended, so a missing line or a misread column cannot pass. */
-export function parseDump(lines: readonly Line[]): Uint8Array {
+export function parseDump(lines: readonly Line[]): Dump {
   const rows = lines.flatMap((line, index) =>
     line.text === '*' ? [] : parseRow(line, lines[index - 1]?.text === '*'),
   );
@@ -33,16 +42,20 @@ export function parseDump(lines: readonly Line[]): Uint8Array {
   // A column of entry numbers, in hexadecimal or decimal, counts 0, 1, 2.
   const counts = (radix: number): boolean =>
     rows.every(({ address, bytes }, index) => bytes.length === 8 && address.toString(16) === index.toString(radix));
-  if (counts(10) || counts(16)) return Uint8Array.from(rows.flatMap(({ bytes }) => bytes));
-  if (first.address > 0n && first.address < 0x40n) {
+  if (counts(10) || counts(16)) return { address: 0n, bytes: Uint8Array.from(rows.flatMap(({ bytes }) => bytes)) };
+  // A dump may start anywhere in a file, but one that starts with a descriptor at 8 has lost its first line.
+  if (
+    first.address > 0n &&
+    first.address < 0x40n &&
+    (first.bytes.length === 8 || looksMeant(readNumber(Uint8Array.from(first.bytes), 0, 8)))
+  ) {
     throw lineError(first.line, `the dump starts at ${hex(first.address)}, but a table starts with entry 0`);
   }
   const bytes: number[] = [];
   let previous: readonly number[] = [];
   for (const row of rows) {
     const offset = row.address - first.address;
-    if (offset > MAX_ENTRIES * 8)
-      throw lineError(row.line, `the dump covers more than the ${MAX_ENTRIES} entries of a GDT`);
+    if (offset > MOST_BYTES) throw lineError(row.line, `the dump covers more than ${MOST_BYTES >> 20} MiB`);
     while (row.repeats && previous.length > 0 && bytes.length < offset) bytes.push(...previous);
     if (offset !== BigInt(bytes.length)) {
       const expected = hex(first.address + BigInt(bytes.length));
@@ -54,7 +67,7 @@ export function parseDump(lines: readonly Line[]): Uint8Array {
     bytes.push(...row.bytes);
     previous = row.bytes;
   }
-  return Uint8Array.from(bytes);
+  return { address: first.address, bytes: Uint8Array.from(bytes) };
 }
 
 function parseRow({ number: line, text }: Line, repeats: boolean): Row {

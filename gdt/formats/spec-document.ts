@@ -20,6 +20,9 @@ import { didYouMean } from './suggest.ts';
 
 export const SPEC_LIMITS = { bytes: 2 << 20, nesting: 16, aliases: 100, tokens: 300_000 } as const;
 
+const WORDS = ['kind', 'mode', 'granularity'];
+const FLAGS = 'present avl readable conforming accessed writable expandDown busy'.split(' ');
+
 export type Path = readonly PropertyKey[];
 
 export interface SpecDocument {
@@ -104,12 +107,17 @@ function checkSize(text: string): void {
   }
 }
 
+/** A word of the format may be in any letter case. YAML reads `kind: null` as no value. */
+function plainValue(key: string, value: unknown): unknown {
+  if (key === 'kind' && value === null) return 'null';
+  if (typeof value !== 'string') return value;
+  if (FLAGS.includes(key) && /^(true|false)$/i.test(value) && value !== value.toLowerCase()) return /^t/i.test(value);
+  return WORDS.includes(key) ? value.toLowerCase() : value;
+}
+
 function plainData(convert: () => unknown): unknown {
   try {
-    // YAML reads `kind: null` as no value.
-    return JSON.parse(
-      JSON.stringify(convert() ?? {}, (key, value: unknown) => (key === 'kind' && value === null ? 'null' : value)),
-    );
+    return JSON.parse(JSON.stringify(convert() ?? {}, plainValue));
   } catch (error) {
     throw new InputError(
       `the spec's aliases cannot be expanded (at most ${SPEC_LIMITS.aliases} uses, and no loops): ${(error as Error).message.split('\n')[0]}`,

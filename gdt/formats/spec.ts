@@ -10,25 +10,33 @@ import type { Spec } from './spec-schema.ts';
 import { didYouMean } from './suggest.ts';
 
 type SpecEntry = Spec['entries'][number];
+/** A name as its entry spells it. */
+type Speller = (choice: string | number) => string | number;
 
 export function parseSpec(text: string, chosenMode?: Mode): Table {
   const { spec, errorAt } = readSpecDocument(text);
   const mode = chosenMode ?? spec.mode ?? (spec.entries.some(is64BitCode) ? 'long' : 'protected');
+  const known = [...spec.entries.flatMap(({ name }) => name ?? []), 'none'];
+  const spelled: Speller = (choice) => {
+    const alike = known.filter((name) => name.toLowerCase() === String(choice).toLowerCase());
+    return known.includes(String(choice)) || alike.length !== 1 ? choice : (alike[0] ?? choice);
+  };
+  const roles = Object.fromEntries(Object.entries(spec.roles ?? {}).map(([role, choice]) => [role, spelled(choice)]));
   const [first] = spec.entries;
   const ownZero =
     first?.selector === undefined
       ? first?.kind === 'null' || (first?.kind === 'raw' && exact(first.quads[0]) === 0n)
       : exact(first.selector) === 0n;
-  const table = assemble(mode, place(spec.entries, ['entries'], mode, ownZero ? 0 : 1, errorAt));
+  const table = assemble(mode, place(withNames(spec.entries, spelled), ['entries'], mode, ownZero ? 0 : 1, errorAt));
   const names = Object.keys(table.selectors);
-  for (const [role, choice] of Object.entries(spec.roles ?? {})) {
+  for (const [role, choice] of Object.entries(roles)) {
     if (typeof choice !== 'string' || choice === 'none' || names.includes(choice) || parseNumber(choice) !== undefined)
       continue;
     throw errorAt(['roles', role], `no entry is named ${quoted(choice)}${didYouMean(choice, names)}`);
   }
   try {
     return configure(table, {
-      ...spec.roles,
+      ...roles,
       base: optional(spec.base),
       limit: spec.limit === undefined ? undefined : Number(exact(spec.limit)),
     });
@@ -41,6 +49,13 @@ export function parseSpec(text: string, chosenMode?: Mode): Table {
 
 const exact = (value: string | number = 0): bigint => BigInt(String(value).replaceAll('_', '').replace(/^0x$/i, '0'));
 const optional = (value?: string | number): bigint | undefined => (value === undefined ? undefined : exact(value));
+
+function withNames<Entry extends SpecEntry>(entries: readonly Entry[], spelled: Speller): Entry[] {
+  return entries.map((entry) => {
+    if ('target' in entry) return { ...entry, target: spelled(entry.target) };
+    return entry.kind === 'ldt' && entry.entries ? { ...entry, entries: withNames(entry.entries, spelled) } : entry;
+  });
+}
 
 function is64BitCode(entry: SpecEntry): boolean {
   if (entry.kind !== 'raw') return entry.kind === 'code' && entry.bits === 64;

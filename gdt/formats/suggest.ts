@@ -1,13 +1,25 @@
 /** `; did you mean "x"?` for the known word that is nearest to a misspelt one, or nothing. */
 export function didYouMean(word: string, known: readonly string[]): string {
-  const plain = (text: string): string => text.slice(0, 64).toLowerCase().replace(/[-_]/g, '');
   const [best] = known
-    .map((candidate) => ({ candidate, cost: distance(plain(word), plain(candidate)) }))
+    .map((candidate) => ({
+      candidate,
+      cost: distance(plain(word), plain(candidate)) / (isNear(word, [candidate]) ? 2 : 1),
+    }))
     .sort((a, b) => a.cost - b.cost);
   return best && best.cost <= Math.max(2, Math.min(word.length, 64) / 3) && best.cost < word.length
     ? `; did you mean "${best.candidate}"?`
     : '';
 }
+
+/** Whether one slip of the keys, or another style of name, makes it a known word. */
+export function isNear(word: string, known: readonly string[]): boolean {
+  const letters = (text: string): string => [...plain(text)].sort().join('');
+  return known.some(
+    (each) => letters(each) === letters(word) || (word.length > 4 && distance(plain(word), plain(each)) < 2),
+  );
+}
+
+const plain = (text: string): string => text.slice(0, 64).toLowerCase().replace(/[-_]/g, '');
 
 /** Levenshtein distance. */
 function distance(from: string, to: string): number {

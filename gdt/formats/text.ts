@@ -3,42 +3,23 @@
 import { InputError, lineError, quoted } from '../errors.ts';
 import { toBytes } from '../numbers.ts';
 import { MAX_ENTRIES } from '../table.ts';
-import { parseArray, parseQuadLines } from './arrays.ts';
-import { hasDumpMarks, parseDump } from './dumps.ts';
+import { inHexadecimal } from './dump-radix.ts';
+import { type Dump, hasDumpMarks, parseDump } from './dumps.ts';
 import { hexDigits, type Line, linesOf, within, withoutComments } from './literals.ts';
-
-export const inputFormats = ['quads', 'dump', 'array', 'spec', 'nasm', 'binary', 'elf', 'log'] as const;
-export type InputFormat = (typeof inputFormats)[number];
+import { hasSections, parseSections } from './section-dumps.ts';
 
 const PROMPT = /^(\((gdb|qemu|lldb)\)|(\d+: )?l?kd>|<bochs:\d+>|\[bochs\]:|(pwndbg|gef)[>➤]|\$ |```)/i;
 
-/** Whether the text needs an assembler. Plain `dq` lines do not. */
-export function looksLikeAssembly(text: string): boolean {
-  const code = withoutComments(text, /;|\/\//);
-  return (
-    /^[ \t]*(?:[\w.$@]+:?[ \t]+)?(?:(?:d[bwdq]|\.quad|\.8byte|lgdt|resq|times)[ \t]+\S|%include|%macro)/im.test(
-      code.replace(/^.*(?:kd>|\|$|^\w+:? +(\w\w ){3}|^\w+ +(\w\w +){3}).*$/gim, ''),
-    ) && !parseQuadLines(text)
-  );
-}
-
-export function looksLikeSpec(text: string): boolean {
-  return /(?:^|[{,])[ \t]*["']?(?:entries|mode|version)["']?[ \t]*:/m.test(text) || /^\s*\{\s*"/.test(text);
-}
-
-export function parseTableText(text: string, format?: 'quads' | 'dump' | 'array', symbol?: string): Uint8Array {
+/** A list of quadwords is the table. A dump may hold more. */
+export function parseTableText(text: string, format?: 'quads' | 'dump'): Uint8Array | Dump[] {
   if (format === 'quads') return parseQuads(dataLines(text), true);
-  if (format === 'dump') return parseDump(dataLines(text));
+  if (hasSections(text)) return parseSections(text);
   const lines = dataLines(text);
-  if (!format && hasDumpMarks(lines)) return parseDump(lines);
-  const source =
-    parseQuadLines(text) ??
-    (format || !/^\s*\[\w+\]\s*\n/.test(text)
-      ? parseArray(text.replace(/["']((?:0x)[\da-f_]+)["']/gi, '$1'), symbol)
-      : undefined);
-  if (source) return source;
-  if (format) throw new InputError('there is no array in it');
-  return hasAddressColumn(lines) ? parseDump(lines) : parseQuads(lines, false);
+  // xxd -p has no addresses.
+  if (/^[\da-f]{32,}$/i.test(lines[0]?.text ?? '') && lines.every((line) => /^([\da-f]{2})+$/i.test(line.text)))
+    return [{ address: 0n, bytes: Buffer.from(lines.map((line) => line.text).join(''), 'hex') }];
+  if (!format && !hasDumpMarks(lines) && !hasAddressColumn(lines)) return parseQuads(lines, false);
+  return [parseDump(inHexadecimal(lines, /^\S{0,20} ?xp? ?\/\d*([a-z]{1,3})/m.exec(text)?.[1]))];
 }
 
 const tokensOf = ({ text }: Line): string[] => text.split(/[\s,"]+/).filter(Boolean);
@@ -48,6 +29,7 @@ function dataLines(source: string): Line[] {
   // A dump's column of characters may hold a comment marker.
   const dumped = /^[\w`]{6,17}:? {1,2}(\w\w[ -]+|\w{4} +){4}|^\w{7,8}: (\w{8} |\w{16} ).* {2}\S/;
   const kept = source
+    .replace(/(?<=\d) '(?:\\\d{3}|\\?.)'/g, '')
     .split('\n')
     .map((line) =>
       dumped.test(line.trim().slice(0, 200))

@@ -29,8 +29,19 @@ function patchOf({ live, cpu, partial }: View, { selector, corrected }: Draft): 
   return entryPatch(base, selector, tableOf(cpu, selector)?.quads[indexOf(selector)] ?? 0n, corrected);
 }
 
+/** A finding about an entry that the file's code has yet to complete, or about something that it may yet add. */
+function isProvisional({ capture }: View, { selector, subjects }: Draft): boolean {
+  const changed = capture.generated?.table.reading?.changed?.selectors;
+  if (!changed || subjects[0] === 'table' || subjects[0] === 'limit') return false;
+  return selector === null
+    ? subjects[0] !== 'entry changed'
+    : changed.includes(selector & ~7) || subjects[0] === 'entry user stack';
+}
+
 export function audit(view: View, ignore: readonly string[], set = stateRules): Raised[] {
-  const raised = raise(set, view).sort(bySeverity);
+  const raised = raise(set, view)
+    .filter((draft) => !isProvisional(view, draft))
+    .sort(bySeverity);
   const isIgnored = ({ rule }: Raised): boolean => ignore.includes(rule);
   const lost = raised.find((draft) => draft.severity === 'error' && draft.subjects[0] === 'table' && !isIgnored(draft));
   if (lost) return [lost];

@@ -9,8 +9,9 @@ import { crashRules } from './crash-rules.ts';
 import { gdtrRules } from './gdtr-rules.ts';
 import { idtRules, scrambledGateRule } from './idt-rules.ts';
 import { ldtRule } from './ldt-rule.ts';
+import { loggedCrashRule } from './logged-crash.ts';
 import { registerRules, staleRule } from './register-rules.ts';
-import type { Rule } from './rule.ts';
+import type { Rule, RuleText } from './rule.ts';
 import { notRunRule, runRules } from './run-rules.ts';
 import { segmentRules } from './segment-rules.ts';
 import { selectorRules } from './selector-rules.ts';
@@ -49,4 +50,4 @@ export const stateRules: readonly Rule[] = [
   ...strayRules,
 ];
 
-export const rules: readonly Rule[] = [...stateRules, ...crashRules, ...runRules, notRunRule];
+export const rules: readonly RuleText[] = [...stateRules, ...crashRules, ...runRules, notRunRule, loggedCrashRule];

@@ -6,6 +6,7 @@ import { selectorHex } from '../selector.ts';
 import { audit, bySeverity, raise, withCrash } from './audit.ts';
 import { blamed } from './blame.ts';
 import { rules } from './index.ts';
+import { loggedCrash } from './logged-crash.ts';
 import { pastFindings } from './past.ts';
 import type { Finding, Raised } from './rule.ts';
 import { notRunRule, runRules } from './run-rules.ts';
@@ -13,6 +14,7 @@ import { viewsOf } from './view.ts';
 
 /** Everything that is wrong with a capture, worst first: one finding for a cause, and like findings folded. */
 export function judge(capture: Capture, ignore: readonly string[] = []): Finding[] {
+  if (capture.logged) return [loggedCrash(capture.logged)].filter(({ rule }) => !ignore.includes(rule));
   const views = viewsOf(capture);
   const started = capture.stop?.started !== false;
   const state = views.flatMap((view) => withCrash(view, started ? audit(view, ignore) : [], ignore));

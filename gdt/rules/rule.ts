@@ -50,12 +50,15 @@ export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus' 
   readonly variant?: string;
 }
 
-export interface Rule {
+export interface RuleText {
   readonly id: string;
   /** The worst that it reports. */
   readonly severity: Severity;
   readonly summary: string;
   readonly explanation: string;
+}
+
+export interface Rule extends RuleText {
   readonly check: (view: View) => readonly Draft[];
 }
 

@@ -1,8 +1,9 @@
 // What a table as a whole has and lacks.
 
-import { kindPhrase } from '../describe.ts';
+import { kindPhrase, listed } from '../describe.ts';
 import { decode, isCode, isData, isWritable } from '../descriptor.ts';
 import { quadHex } from '../numbers.ts';
+import { isForUnrealMode } from '../roles.ts';
 import { selectorHex } from '../selector.ts';
 import { isTextbook } from '../slips.ts';
 import { change, suitable } from './refusals.ts';
@@ -39,7 +40,14 @@ function nullEntry({ cpu, partial, uses, roles, live }: View): Draft[] {
 
 function kernelSegments(view: View): Draft[] {
   const { roles, live, mode, entries, capture } = view;
-  if (live) return [];
+  if (live || view.partial) return [];
+  if (roles.code === undefined && capture.generated && isForUnrealMode(capture.generated.table)) {
+    const message =
+      'The table has only data, so it serves to lift the limits of real mode. Protected mode needs a code segment.';
+    return [
+      { severity: 'note', subjects: ['entry code'], selector: null, message, fix: 'nothing, if it is for unreal mode' },
+    ];
+  }
   if (roles.code === undefined) {
     return [
       {
@@ -96,6 +104,20 @@ function userStack(view: View): Draft[] {
   ];
 }
 
+function changed({ capture }: View): Draft[] {
+  const { by, selectors } = capture.generated?.table.reading?.changed ?? {};
+  if (!selectors) return [];
+  return [
+    {
+      severity: 'warning',
+      subjects: ['entry changed'],
+      selector: null,
+      message: `${by ? `The table is changed at run time, by ${by}` : 'A TSS descriptor has neither a base nor a limit, which code has to fill in at run time'}. So ${listed(selectors.map(selectorHex))} may differ from the file, and ${selectors.length > 1 ? 'were' : 'was'} not judged.`,
+      fix: 'judge the table that the kernel really loads: `gdtlab check KERNEL`, or `gdtlab run --` before the command that starts QEMU',
+    },
+  ];
+}
+
 function sysretOrder({ mode, roles, live }: View): Draft[] {
   const { userCode, userData } = roles;
   if (mode !== 'long' || live || userCode === undefined || userData === undefined || userCode - userData === 8)
@@ -113,6 +135,14 @@ function sysretOrder({ mode, roles, live }: View): Draft[] {
 }
 
 export const tableRules: readonly Rule[] = [
+  {
+    id: 'changed-at-run-time',
+    severity: 'warning',
+    summary: "The file's own code writes to the table.",
+    explanation:
+      'The entries that it writes to are not judged, as the file holds only a part of them. `check` and `run` judge the table that is loaded.',
+    check: changed,
+  },
   {
     id: 'null-entry',
     severity: 'error',

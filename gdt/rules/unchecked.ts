@@ -1,9 +1,10 @@
 // What a report has to say that it did not look at.
 
-import type { Capture, Unchecked } from '../capture.ts';
+import type { Capture } from '../capture.ts';
 import { eventsOf } from '../history/events.ts';
 import type { CpuCapture } from '../moment.ts';
 import { isNull } from '../selector.ts';
+import type { Unchecked } from '../unchecked.ts';
 import { hasNoIdt } from './idt.ts';
 
 export const LIMITS = 'segment limits and rights';
@@ -20,7 +21,11 @@ export function uncheckedOf(capture: Capture): Unchecked[] {
       what: 'ring 3',
       why: capture.isComplete ? 'the kernel never entered it' : 'the kernel was not seen there',
     };
-  return [...unchecked, ...(generated ? [] : cpus.flatMap(named)), ...(ring3 ? [ring3] : [])];
+  return [
+    ...unchecked,
+    ...(generated ? (generated.table.reading?.unchecked ?? []) : cpus.flatMap(named)),
+    ...(ring3 ? [ring3] : []),
+  ];
 }
 
 function unread({ registers, table, idt, ldt, tss, msrs }: CpuCapture): Unchecked[] {

@@ -32,6 +32,7 @@ export function scenesOf(capture: Capture): Scene[] {
           ...sceneOf(capture, modelOf(generated.table, generated.roles)),
           roles: generated.roles,
           base: generated.table.base,
+          partial: generated.table.reading?.isPartial === true,
         },
       ]
     : capture.cpus.map((live) => liveScene(capture, live));

@@ -1,13 +1,14 @@
 // Boots a table, and compares the live CPU with its bytes.
 
 import { setImmediate } from 'node:timers/promises';
-import type { Unchecked } from '../../gdt/capture.ts';
 import { type Difference, undoCpuWrites } from '../../gdt/diff.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { faultText } from '../../gdt/history/words.ts';
 import { type CpuCapture, type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { hex, toQuads } from '../../gdt/numbers.ts';
+import { isForUnrealMode } from '../../gdt/roles.ts';
 import { LIMITS } from '../../gdt/rules/unchecked.ts';
+import type { Unchecked } from '../../gdt/unchecked.ts';
 import { abortable } from '../../host/waiting.ts';
 import { DEFAULT_ORIGIN, layOut, obstacle, type StubImage } from '../../images/stub/layout.ts';
 import { parts } from '../../images/stub/parts.ts';
@@ -42,6 +43,8 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   const subject = await subjectOf(input, options);
   const { name, table, roles, cpu } = subject;
   const generated = { table, roles };
+  if (roles.code === undefined && (table.reading?.isPartial || isForUnrealMode(table)))
+    throw new InputError(`${name}: it has no ring 0 code segment to boot on. \`gdtlab explain\` judges it`);
   if (obstacle(cpu, roles))
     return { ...resultOf('boot', name, { cpus: [], generated, unchecked: [UNBOOTED] }, options), ok: false, steps: [] };
   // NASM works while the emulator starts. If it fails, the wait for it below says so.
@@ -64,6 +67,12 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
     if (readBack.length > 0 || probed?.surprises.length) spoil();
     return { steps, cpus: [live], fault, readBack, ...probed };
   });
+  const changed = table.reading?.changed;
+  const failed = steps.find(({ status }) => status === 'failed')?.selector ?? 0;
+  if (changed?.selectors.includes(failed & ~7))
+    throw new InputError(
+      `${name}: ${hex(failed, 2)} is completed at run time, and does not load as the file has it. Use \`gdtlab check KERNEL\``,
+    );
   const result = resultOf(
     'boot',
     name,

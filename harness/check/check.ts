@@ -1,9 +1,9 @@
 // Boots a user's kernel unmodified, and audits what its CPUs hold.
 
-import type { Unchecked } from '../../gdt/capture.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { linearIp } from '../../gdt/moment.ts';
 import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
+import type { Unchecked } from '../../gdt/unchecked.ts';
 import { listOf } from '../../images/media.ts';
 import { openElf } from '../../inputs/elf.ts';
 import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../inputs/kernel.ts';

@@ -1,6 +1,5 @@
 // Reads everything that the rules look at out of a paused machine.
 
-import type { Unchecked } from '../../gdt/capture.ts';
 import { switchStack } from '../../gdt/cpu/task-state.ts';
 import { listed } from '../../gdt/describe.ts';
 import { decode, isGate } from '../../gdt/descriptor.ts';
@@ -16,6 +15,7 @@ import { SHIFTS, shifted } from '../../gdt/rules/tss-stacks.ts';
 import { viewsOf } from '../../gdt/rules/view.ts';
 import { isNull } from '../../gdt/selector.ts';
 import { IO_BITMAP_BYTES } from '../../gdt/tss.ts';
+import type { Unchecked } from '../../gdt/unchecked.ts';
 import type { Machine } from '../engines/machine.ts';
 
 export interface Collected {

@@ -1,12 +1,13 @@
 // One run of a kernel on one engine, from its start to a Capture.
 
-import type { Capture, Unchecked } from '../../gdt/capture.ts';
+import type { Capture } from '../../gdt/capture.ts';
 import { EnvironmentError } from '../../gdt/errors.ts';
 import type { HistoryEvent } from '../../gdt/history/events.ts';
 import { PAUSE_SECONDS, type Rest } from '../../gdt/history/stopping.ts';
 import { PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
 import { isTableFault } from '../../gdt/rules/past.ts';
+import type { Unchecked } from '../../gdt/unchecked.ts';
 import { vectors } from '../../gdt/vectors.ts';
 import { removeFolder, scratchFolder } from '../../host/lifetime.ts';
 import { pluginLibrary } from '../../host/plugin.ts';

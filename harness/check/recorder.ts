@@ -1,6 +1,5 @@
 // Turns what an engine shows into a history. It judges nothing.
 
-import type { Unchecked } from '../../gdt/capture.ts';
 import { listed } from '../../gdt/describe.ts';
 import { likeliestCpu } from '../../gdt/history/attribution.ts';
 import { changesBetween, type Doer, suspectRange } from '../../gdt/history/changes.ts';
@@ -11,6 +10,7 @@ import { runsFirmware } from '../../gdt/memory/owner.ts';
 import { LinearMemory, PhysicalMemory } from '../../gdt/memory/paging.ts';
 import { type Fault, movedTo, type Registers } from '../../gdt/moment.ts';
 import { CR0 } from '../../gdt/register-bits.ts';
+import type { Unchecked } from '../../gdt/unchecked.ts';
 import { isProtectionFault } from '../../gdt/vectors.ts';
 import type { Guest } from '../engines/machine.ts';
 import type { Delivery, Mark, Sighting, Step } from '../engines/sightings.ts';

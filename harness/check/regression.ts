@@ -13,7 +13,7 @@ import { hex } from '../../gdt/numbers.ts';
 import type { Table } from '../../gdt/table.ts';
 import { fileSource } from '../../host/byte-source.ts';
 import { writeWhole } from '../../host/output-file.ts';
-import { type TableInput, tableOf } from '../../inputs/subject.ts';
+import { exactTableOf, type TableInput } from '../../inputs/subject.ts';
 import { type JudgeOptions, type Result, resultOf } from '../report/result.ts';
 
 const MOST_SNAPSHOT = 16 << 20;
@@ -34,7 +34,7 @@ export async function regression(
   const { snapshot, update, expect } = options;
   if (update && snapshot === undefined) throw new InputError('--update needs --snapshot FILE');
   const stored = snapshot === undefined ? undefined : readSnapshot(snapshot);
-  const expected = expect === undefined ? undefined : await tableOf(expect, {});
+  const expected = expect === undefined ? undefined : await exactTableOf(expect, {});
   return (input, capture) => {
     const { cpus } = capture;
     const baselines: Baseline[] = [];

@@ -1,6 +1,6 @@
 // What `boot`, `check` and `explain` return.
 
-import type { Capture, Unchecked } from '../../gdt/capture.ts';
+import type { Capture } from '../../gdt/capture.ts';
 import type { CpuWrite } from '../../gdt/diff.ts';
 import type { TableRegister } from '../../gdt/gdtr.ts';
 import { eventText } from '../../gdt/history/words.ts';
@@ -9,6 +9,7 @@ import { checkRuleIds, judge } from '../../gdt/rules/judge.ts';
 import type { Finding } from '../../gdt/rules/rule.ts';
 import { uncheckedOf } from '../../gdt/rules/unchecked.ts';
 import type { SelectorRegister } from '../../gdt/selector.ts';
+import type { Unchecked } from '../../gdt/unchecked.ts';
 import type { Engine } from '../engines/machine.ts';
 
 export interface JudgeOptions {
@@ -119,10 +120,17 @@ export function resultOf(
     symbol: fault.symbol ?? null,
     step: fault.step ?? null,
   };
+  const logged = capture.logged && {
+    vector: null,
+    errorCode: null,
+    address: capture.logged.address ?? null,
+    symbol: null,
+    step: null,
+  };
   const history = (capture.history ?? []).map((event) => {
     const { kind, cpu, address = null, symbol = null, count } = event;
     return { kind, cpu, address, symbol, text: eventText(event), count };
   });
   const unchecked = uncheckedOf(capture);
-  return { command, input, ok, findings, cpus, fault: summary ?? null, history, unchecked, capture };
+  return { command, input, ok, findings, cpus, fault: summary ?? logged ?? null, history, unchecked, capture };
 }

@@ -1,12 +1,12 @@
 import { type Difference, diffQuads } from '../../gdt/diff.ts';
 import { hex } from '../../gdt/numbers.ts';
 import type { Table } from '../../gdt/table.ts';
-import { type TableInput, tableOf } from '../../inputs/subject.ts';
+import { exactTableOf, type TableInput } from '../../inputs/subject.ts';
 import type { ReadOptions } from '../../inputs/table-file.ts';
 
 /** Two tables, field by field. `expected` is the first's value, and `actual` the second's. */
 export async function diff(first: TableInput, second: TableInput, options: ReadOptions = {}): Promise<Difference[]> {
-  return diffTables(await tableOf(first, options), await tableOf(second, options));
+  return diffTables(await exactTableOf(first, options), await exactTableOf(second, options));
 }
 
 export function diffTables(a: Table, b: Table): Difference[] {

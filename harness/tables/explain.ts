@@ -1,7 +1,8 @@
-// Judges a table or a saved QEMU log, with no emulator.
+// Judges a table or an emulator's saved log, with no emulator.
 
 import { decode, isCode, isWritable } from '../../gdt/descriptor.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
+import { looksLikeBochsLog, parseBochsLog } from '../../gdt/formats/bochs-log.ts';
 import { decodeText } from '../../gdt/formats/encoding.ts';
 import { looksLikeLog, parseLog } from '../../gdt/formats/qemu-log.ts';
 import { linearIp } from '../../gdt/moment.ts';
@@ -14,6 +15,7 @@ import { tableFrom } from '../../inputs/table-file.ts';
 import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../report/result.ts';
 
 export const MOST_LOG = 64 << 20;
+const HEAD = 1 << 18;
 
 const NOT_RUN = {
   what: 'the code that loads and uses the table',
@@ -32,8 +34,15 @@ export async function explain(input: TableInput, options: ExplainOptions = {}): 
   const named = { name: input, ...options };
   const isLog = options.inputFormat
     ? options.inputFormat === 'log'
-    : looksLikeLog(decodeText(source.read(0, 1 << 18)) ?? '');
+    : !/\.(asm|[chs]|cpp|rs|zig)$/i.test(input) && isLogText(source);
   return isLog ? explainLog(source, named) : explainTable(await tableFrom(source, input, options), named);
+}
+
+function isLogText(source: ByteSource): boolean {
+  const ends = [0, Math.max(0, source.size - HEAD) & ~1].filter((at, index) => index === 0 || at > 0);
+  return ends
+    .map((at) => decodeText(source.read(at, HEAD)) ?? '')
+    .some((text) => looksLikeLog(text) || looksLikeBochsLog(text));
 }
 
 /** One descriptor, of one quadword or two. What a whole table must have besides is not asked of it. */
@@ -74,7 +83,8 @@ function explainLog(source: ByteSource, options: ExplainOptions & { name: string
       throw new InputError(
         `the log is larger than ${MOST_LOG >> 20} MiB; with -no-reboot, QEMU stops at the first triple fault, and \`tail -n 2000\` keeps all that matters`,
       );
-    const capture = parseLog(decodeText(source.read(0, source.size)) ?? '');
+    const text = decodeText(source.read(0, source.size)) ?? '';
+    const capture = looksLikeBochsLog(text) ? parseBochsLog(text) : parseLog(text);
     const { fault } = capture;
     const symbol = fault && !fault.stateUnknown ? symbolAt(labels, linearIp(fault.registers)) : undefined;
     return resultOf('explain', name, { ...capture, fault: fault && { ...fault, symbol } }, options);
