@@ -4,7 +4,7 @@ import type { Observed, Operation } from './cpu/operation.ts';
 import type { ProtectedMode } from './cpu/state.ts';
 import type { Difference } from './diff.ts';
 import type { HistoryEvent } from './history/events.ts';
-import type { CpuCapture, Fault } from './moment.ts';
+import type { CpuCapture, Exception, Fault } from './moment.ts';
 import type { Roles } from './roles.ts';
 import type { Table } from './table.ts';
 import type { Unchecked } from './unchecked.ts';
@@ -38,10 +38,12 @@ export interface Baseline {
   readonly differences?: readonly Difference[];
 }
 
-/** A triple fault of which only a log tells. */
+/** A crash of which only a log tells. */
 export interface LoggedCrash {
   /** The emulator's words for each check that failed, in order. */
   readonly reasons: readonly string[];
+  /** The first, where the log names it. */
+  readonly exception?: Exception;
   readonly instruction?: string;
   readonly address?: bigint;
   readonly cr2?: bigint;

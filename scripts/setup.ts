@@ -3,9 +3,9 @@
 import { needs } from '../host/programs.ts';
 import { buildIfStale } from './compile.ts';
 import { fetchRealKernels } from './real-kernels.ts';
-import { install, testPackages } from './system-packages.ts';
+import { install, installZig, testPackages } from './system-packages.ts';
 
 const forTests = process.argv.includes('--tests');
 await install(needs, forTests ? testPackages : {});
 await buildIfStale();
-if (forTests) await fetchRealKernels();
+if (forTests) await Promise.all([fetchRealKernels(), installZig()]);

@@ -1,13 +1,20 @@
 // Installs system packages. Only the scripts in this folder do: installing or importing gdtlab never does.
 
 import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { $ } from 'zx';
+import { packageRoot } from '../host/package-root.ts';
 import { findCommand, installCommand, locate, type Need, packagesFor } from '../host/programs.ts';
 
 /** What the tests and the benchmark need besides, by a file or command that shows it is there. */
 export const testPackages: Readonly<Record<string, string>> = {
   gcc: 'gcc',
   make: 'make',
+  'g++': 'g++',
+  clang: 'clang',
+  rustc: 'rustc',
+  fasm: 'fasm',
+  gdb: 'gdb',
   script: 'bsdutils',
   xxd: 'xxd',
   hexdump: 'bsdextrautils',
@@ -56,4 +63,12 @@ export async function install(wanted: readonly Need[], extras: Readonly<Record<s
 function fail(message: string): never {
   console.error(`gdtlab: ${message}`);
   process.exit(3);
+}
+
+/** Debian has no zig, which one test needs. Without micromamba, that test is skipped outside CI. */
+export async function installZig(): Promise<void> {
+  const folder = join(packageRoot(), '.cache/zig');
+  if (findCommand('zig') || existsSync(join(folder, 'bin/zig')) || !findCommand('micromamba')) return;
+  console.error('gdtlab: installing zig from conda-forge into .cache');
+  await quietly`micromamba create -y -p ${folder} -c conda-forge zig`;
 }

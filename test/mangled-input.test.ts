@@ -1,27 +1,35 @@
 // Every parser gets truncated and mangled input. It may succeed or throw one of our two errors, and nothing else.
 
 import { readFileSync } from 'node:fs';
+import { execaSync } from 'execa';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { parseLog } from '../gdt/formats/qemu-log.ts';
+import { literalArrays, parseQuadLines } from '../gdt/formats/arrays.ts';
+import { parseBochsLog } from '../gdt/formats/bochs-log.ts';
+import { languagesOf } from '../gdt/formats/recognise.ts';
 import { parseRegisters } from '../gdt/formats/registers.ts';
+import { parseLog } from '../gdt/formats/saved-log.ts';
 import { parseSnapshot } from '../gdt/formats/snapshot.ts';
 import { parseSpec } from '../gdt/formats/spec.ts';
-import { looksLikeAssembly, looksLikeSpec, parseTableText } from '../gdt/formats/text.ts';
 import { judge } from '../gdt/rules/judge.ts';
 import { collect } from '../harness/check/collect.ts';
-import { parseIncidents } from '../harness/engines/bochs/debugger-text.ts';
+import { parseBochsRegisters, parseIncidents } from '../harness/engines/bochs/debugger-text.ts';
 import { parsePackets } from '../harness/engines/qemu/gdb.ts';
 import { parseMsrs } from '../harness/engines/qemu/migration.ts';
-import { EnvironmentError, InputError } from '../harness/index.ts';
+import { EnvironmentError, explain, InputError } from '../harness/index.ts';
 import { resultHtml } from '../harness/report/html.ts';
 import { resultJson } from '../harness/report/json.ts';
 import { resultOf } from '../harness/report/result.ts';
 import { resultText } from '../harness/report/terminal.ts';
 import { bytesSource } from '../host/byte-source.ts';
 import { recognise } from '../inputs/kernel.ts';
+import { flatBinary } from '../inputs/locating/binary.ts';
+import { tableInBytes } from '../inputs/locating/raw-bytes.ts';
+import { fasBinary } from '../inputs/sources/fasm.ts';
+import { withListing } from '../inputs/sources/listing.ts';
+import { withoutDeclarations } from '../inputs/sources/pruning.ts';
 import { tableFrom } from '../inputs/table-file.ts';
-import { kernel } from './kernels/build.ts';
+import { kernel, SECTOR_SOURCE, sector } from './kernels/build.ts';
 import { file, fixture, LINUX, quadText, SEED } from './support.ts';
 
 function mangled(sample) {
@@ -46,18 +54,66 @@ function cpuSection() {
   return stream;
 }
 
+function fasSymbols() {
+  const path = file('a.asm', "lgdt [r]\nmov [g + 8], ax\ng: dq 0, 1\ndb 'text'\nr: dw 15\ndd g\n");
+  execaSync('fasm', [path, `${path}.bin`, '-s', `${path}.fas`]);
+  return readFileSync(`${path}.fas`);
+}
+
+function objectFile() {
+  const path = file('a.c', 'long long gdt[] = {0, 0xcf9a000000ffff, 0};\nvoid f(int i) { gdt[i] = 1; }');
+  execaSync('gcc', ['-c', path, '-o', `${path}.o`]);
+  return readFileSync(`${path}.o`);
+}
+
 const text = (parse) => (bytes) => parse(bytes.toString('latin1'));
+const table = (bytes) => tableFrom(bytesSource(bytes), 'k', { inputFormat: 'dump' });
 const elfTable = (bytes) => tableFrom(bytesSource(bytes), 'k', { symbol: 'boot_gdt', inputFormat: 'elf' });
 
 test.each([
-  ['quadword text', () => quadText(LINUX), text(parseTableText)],
-  ['an array', () => 'static uint64_t gdt[4] = { 0, [2] = 0x00cf9a000000ffffULL, /* x */ };', text(parseTableText)],
+  ['quadword text', () => quadText(LINUX), table],
+  ['an array', () => 'static uint64_t gdt[4] = { 0, [2] = 0x00cf9a000000ffffULL, /* x */ };', text(literalArrays)],
+  ['dq lines', () => 'gdt: dq 0, 0x00cf9a000000ffff ; x\n.quad 1\n', text(parseQuadLines)],
   [
     'a dump',
     () =>
       '00000000: 0000 0000 0000 0000 ffff 0000 009a cf00  ................\n*\n00000030: ffff 0000 0092 cf00   ........\n',
-    text(parseTableText),
+    table,
   ],
+  ['a decimal dump', () => '0x0 <gdt>:\t0\t58434644969848831\n0x10 <gdt+16>:\t-1\n', table],
+  [
+    'sections',
+    () => 'Contents of section .data:\n 0000 00000000 00000000 ffff0000 009acf00  ................\n',
+    table,
+  ],
+  ['a boot sector', () => readFileSync(sector()), (bytes) => tableInBytes(bytes, 0n, {})],
+  ['info gdt', () => fixture('bochs-2.7/info-gdt.txt'), table],
+  ['sreg', () => fixture('bochs-2.7/sreg.txt'), table],
+  ['dg', () => '0020 00000000`00000000 00000000`ffffffff Code RE Ac 3 Bg Pg P  Nl 00000cfb\n', table],
+  ["Bochs's saved log", () => fixture('bochs-3.1/triple-fault.log'), text((log) => judge(parseBochsLog(log)))],
+  [
+    "Bochs's registers",
+    () => fixture('bochs-2.7/sreg.txt'),
+    text((answer) => expect(() => parseBochsRegisters([answer])).toThrow(EnvironmentError)),
+  ],
+  [
+    'declarations',
+    () => 'impl A { fn a() { "}" } }\nint b[] = { 1 }; /* ; */\n#define C \\\n;\n',
+    text((code) => withoutDeclarations(code, [1, 2])),
+  ],
+  [
+    'a listing',
+    () => readFileSync(SECTOR_SOURCE),
+    text((code) =>
+      withListing(
+        flatBinary(Buffer.alloc(8), [{ name: 'gdt_descriptor', address: 0n, size: 0 }]),
+        code.split('\n'),
+        new Map(),
+      ),
+    ),
+  ],
+  ["FASM's symbols", fasSymbols, (bytes) => fasBinary(Buffer.alloc(64), bytes)],
+  ['an object file', objectFile, (bytes) => tableFrom(bytesSource(bytes), 'k', { inputFormat: 'elf' })],
   ['a spec', () => fixture('format-1.yaml'), text(parseSpec)],
   ['a snapshot', () => fixture('format-1.snap'), text(parseSnapshot)],
   ['a 32-bit ELF file', () => readFileSync(kernel(32)), elfTable],
@@ -89,10 +145,10 @@ test.each([
 
 test.each([' ', '\n', '0', 'a', '0 ', '/*', '[', '=', 'a:', '\t#', '|', '<'])(
   'megabytes of %j do not hang the text parser',
-  (piece) => {
+  async (piece) => {
     const input = `x${piece.repeat((2 << 20) / piece.length)}x`;
-    expect([looksLikeSpec(input), looksLikeAssembly(input)]).toEqual([false, false]);
-    expect(() => parseTableText(input)).toThrow(InputError);
+    expect(languagesOf(input, '')).toEqual([]);
+    await expect(explain(file('big.txt', input))).rejects.toThrow(InputError);
   },
 );
 

@@ -1,11 +1,10 @@
 // QEMU's `-d int,cpu_reset` log, and what it prints when it aborts.
 
-import type { Capture } from '../capture.ts';
 import { InputError } from '../errors.ts';
 import type { Exception, Fault, Registers } from '../moment.ts';
 import { EFER } from '../register-bits.ts';
 import { isBenign, isProtectionFault, SELECTOR_ERROR, vectors } from '../vectors.ts';
-import { parseAllRegisters, parseRegisters, REGISTERS_START } from './registers.ts';
+import { parseRegisters } from './registers.ts';
 
 /** An exception or an interrupt, with all that its delivery raised. */
 export interface Episode {
@@ -22,10 +21,6 @@ export interface Episode {
 const EVENT =
   /check_exception old: 0x([\da-f]{1,8}) new 0x([\da-f]{1,2})|: v=([\da-f]{2}) e=([\da-f]{4,8}) i=([01]) cpl=(\d)(.{0,200})|Triple fault/g;
 const [NONE, DUMP_SIZE, MOST_ANNOUNCED] = ['ffffffff', 3000, 8];
-
-export function looksLikeLog(text: string): boolean {
-  return text.search(REGISTERS_START) >= 0 || /check_exception old:|^qemu: fatal:/m.test(text);
-}
 
 export function parseEpisodes(log: string): Episode[] {
   const episodes: Episode[] = [];
@@ -55,7 +50,7 @@ export function parseEpisodes(log: string): Episode[] {
       const value = name.exec(rest)?.[1];
       return value === undefined ? undefined : BigInt(`0x${value}`);
     };
-    const origin = { address: field(/ pc=([\da-f]{1,16})/) ?? 0n, cpl: Number(cpl), bySoftware: software === '1' };
+    const origin = { address: field(/ pc=([\da-f]{1,16}) /) ?? 0n, cpl: Number(cpl), bySoftware: software === '1' };
     const episode = announced.findLast(
       ({ chain }) =>
         software === '0' && (chain.at(-1)?.vector === vector || (vector === vectors.doubleFault && chain.length > 1)),
@@ -135,48 +130,4 @@ export function parseAbort(log: string): Fault | undefined {
   const episodes = parseEpisodes(log.slice(0, fatal.index));
   const last = faultAt(episodes, episodes.length - 1, 'abort', registers);
   return { end: 'abort', cpu: 0, chain: [], ...last, registers, engineSays: fatal[1]?.trim() };
-}
-
-/** As much of a Capture as a saved log or register dump holds. */
-export function parseLog(log: string): Capture {
-  const episodes = parseEpisodes(log);
-  const aborted = parseAbort(log);
-  if (!aborted && episodes.length === 0) {
-    // `-d cpu_reset` prints the blank CPU at every start.
-    if (/^CPU Reset/m.test(log)) throw new InputError('the log shows no exception; record it with -d int,cpu_reset');
-    const all = parseAllRegisters(log);
-    if (all.length === 0) throw new InputError('the log holds no register dump');
-    const dumps = /CPU#1\b/.test(log) ? all : all.slice(-1);
-    return { cpus: dumps.map((registers, index) => ({ index, registers })) };
-  }
-  const fault = aborted ?? crashOf(log, episodes);
-  const registers = fault?.registers ?? stateOf(episodes.findLast(stateOf));
-  if (!registers) throw new InputError('the log holds exceptions but no complete register dump');
-  return { cpus: [{ index: 0, registers }], fault };
-}
-
-function crashOf(log: string, episodes: readonly Episode[]): Fault | undefined {
-  // Without cpu_reset there is no "Triple fault" line, but an exception after the double fault is one.
-  const triple = episodes.findIndex(
-    (episode) => episode.triple || episode.chain.slice(0, -1).some(({ vector }) => vector === vectors.doubleFault),
-  );
-  if (triple >= 0) {
-    const fault = faultAt(episodes, triple, 'triple-fault');
-    if (fault) return fault;
-    // Real mode logs no state with its exceptions. The dump of a reset is the nearest there is.
-    const resets = parseAllRegisters(log);
-    if (!resets.at(-1))
-      throw new InputError(
-        'the log shows a triple fault in real mode, but no registers; record it with -d int,cpu_reset',
-      );
-    const known = faultAt(episodes, triple, 'triple-fault', resets.at(-1));
-    return known && { ...known, stateUnknown: true };
-  }
-  // A page fault is everyday work for a kernel, unless it is the last thing that happened.
-  const serious = episodes.findLastIndex(({ chain }, index) =>
-    chain.some(
-      ({ vector }) => vector === vectors.doubleFault || isProtectionFault(vector) || index === episodes.length - 1,
-    ),
-  );
-  return faultAt(episodes, serious, 'handler');
 }

@@ -58,6 +58,8 @@ export function parseRegisters(text: string): Registers {
     tr: segment('TR'),
     ldtr: segment('LDT'),
   };
+  // It comes last, so a dump that was cut may end inside it.
+  if ((values.get('EFER')?.length ?? 0) < 16) throw new InputError('the register dump is incomplete: it lacks EFER');
   const [cr0, efer] = [number('CR0'), number('EFER')];
   return {
     mode: cpuMode(cr0, efer, segments.cs),

@@ -1,17 +1,18 @@
-// A triple fault that is known only from the reasons in Bochs's log.
+// A crash that is known only from a few lines of a log.
 
 import type { LoggedCrash } from '../capture.ts';
-import { exceptionName } from '../describe.ts';
+import { errorCodeMeaning, exceptionName } from '../describe.ts';
 import { hex } from '../numbers.ts';
 import { selectorHex } from '../selector.ts';
-import { vectors } from '../vectors.ts';
+import { isProtectionFault, vectors } from '../vectors.ts';
 import type { Finding, RuleText } from './rule.ts';
 
 export const loggedCrashRule: RuleText = {
   id: 'logged-crash',
   severity: 'error',
-  summary: "Bochs's log shows a triple fault.",
-  explanation: 'The log has the check that failed, and no descriptor. `check` reads the table too, and names the bit.',
+  summary: "A log shows a crash, and not the CPU's state.",
+  explanation:
+    "Bochs's log has the check that failed, and a QEMU log that was cut may have only the exception. `check` reads the table too, and names the bit.",
 };
 
 /** By Bochs's words for the check that failed. */
@@ -44,7 +45,7 @@ const meanings: readonly (readonly [RegExp, meaning: string, fix: string])[] = [
 ];
 const CHECK = '`gdtlab check` on the kernel names the cause';
 
-export function loggedCrash({ reasons, instruction, cr2, takesInterrupts }: LoggedCrash): Finding {
+export function loggedCrash({ reasons, exception, address, instruction, cr2, takesInterrupts }: LoggedCrash): Finding {
   const [first = ''] = reasons;
   const finding = (message: string, fix: string, selector: number | null = null): Finding => ({
     rule: loggedCrashRule.id,
@@ -54,6 +55,13 @@ export function loggedCrash({ reasons, instruction, cr2, takesInterrupts }: Logg
     message: `${message}${first && ` Bochs logged: "${first}".`}`,
     fix,
   });
+  if (exception) {
+    const { vector: raised, errorCode } = exception;
+    const place = address === undefined ? 'An instruction' : `The instruction at ${hex(address)}`;
+    const named =
+      isProtectionFault(raised) && errorCode ? ` The error code names ${errorCodeMeaning(raised, errorCode)}.` : '';
+    return finding(`${place} raised ${exceptionName(raised, errorCode)}.${named}`, CHECK);
+  }
   const digits = /^interrupt.*vector=0x([\da-f]{2})/.exec(first)?.[1];
   const vector = digits === undefined ? undefined : Number.parseInt(digits, 16);
   if (vector === vectors.doubleFault && takesInterrupts && reasons.length > 1)
@@ -74,7 +82,8 @@ export function loggedCrash({ reasons, instruction, cr2, takesInterrupts }: Logg
   // With no IDT, the BIOS's vectors are read as gates, and their segment as a selector.
   const [, meaning, fix] =
     (selector !== 0xf000 && !first.startsWith('interrupt') && meanings.find(([words]) => words.test(first))) || [];
-  if (!meaning || !fix) return finding('The log does not show the cause of the first exception.', CHECK);
+  if (!meaning || !fix)
+    return finding('The CPU triple-faulted, and the log does not show the cause of the first exception.', CHECK);
   return finding(
     `${selector === null ? 'A selector' : `The selector ${selectorHex(selector)}`} ${meaning}.`,
     `${fix}. ${CHECK}`,

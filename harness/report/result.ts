@@ -121,8 +121,8 @@ export function resultOf(
     step: fault.step ?? null,
   };
   const logged = capture.logged && {
-    vector: null,
-    errorCode: null,
+    vector: capture.logged.exception?.vector ?? null,
+    errorCode: capture.logged.exception?.errorCode ?? null,
     address: capture.logged.address ?? null,
     symbol: null,
     step: null,

@@ -4,7 +4,7 @@ import { decode, isCode, isWritable } from '../../gdt/descriptor.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { looksLikeBochsLog, parseBochsLog } from '../../gdt/formats/bochs-log.ts';
 import { decodeText } from '../../gdt/formats/encoding.ts';
-import { looksLikeLog, parseLog } from '../../gdt/formats/qemu-log.ts';
+import { looksLikeLog, parseLog } from '../../gdt/formats/saved-log.ts';
 import { linearIp } from '../../gdt/moment.ts';
 import { fromQuads } from '../../gdt/table.ts';
 import { type ByteSource, fileSource } from '../../host/byte-source.ts';

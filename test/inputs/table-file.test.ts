@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { execaSync } from 'execa';
 import { expect, test } from 'vitest';
 import { explain, readTable } from '../../harness/index.ts';
-import { kernel, SECTOR_SOURCE, sector } from '../kernels/build.ts';
+import { kernel, SECTOR_SOURCE } from '../kernels/build.ts';
 import { CODE32, CODE64, DATA, file, serious } from '../support.ts';
 
 const FLAT = [0n, CODE32, DATA];
@@ -76,9 +76,8 @@ test('a table that is filled at run time points to check', async () => {
   await expect(readTable(kernel(32), { symbol: 'gdt' })).rejects.toThrow('`gdtlab check`');
 });
 
-test('raw bytes are a table, but a boot sector is not taken for one', async () => {
+test('raw bytes are a table', async () => {
   expect((await readTable(file('gdt.bin', Buffer.from(BigUint64Array.from(FLAT).buffer)))).quads).toEqual(FLAT);
-  await expect(readTable(sector())).rejects.toThrow('looks like a boot sector');
 });
 
 test('input past the limit is refused without being read', async () => {

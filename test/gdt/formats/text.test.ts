@@ -78,7 +78,7 @@ test.each([
   ['0x8000: 0x0000000000000000\n0x8010: 0x00cf92000000ffff\n', 'the line before ends at 0x8008'],
   ['00000000: 00000000 00000000 ffff0000 009acf00  ................\n', 'xxd -e'],
   ['uint64_t gdt[] = {\n0,\nSEG(0, 1),\n};', 'table.txt:3:'],
-  ['uint64_t a[] = {0}; uint64_t b[] = {0};', 'choose one with --symbol'],
+  ['uint64_t a[] = {0}; uint64_t b[] = {0};', 'choose it with --symbol'],
   ['# nothing\n', 'no quadwords'],
   ['0\n'.repeat(8193), 'at most 8192 entries'],
 ])('input that is wrong or ambiguous is refused (%#)', async (contents, message) => {
