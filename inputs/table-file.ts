@@ -1,5 +1,6 @@
 // Reads a table from whatever holds one. Heavy parsers load only when a file needs them.
 
+import { isUtf8 } from 'node:buffer';
 import { extname } from 'node:path';
 import { InputError, inFile } from '../gdt/errors.ts';
 import { literalArrays, parseQuadLines } from '../gdt/formats/arrays.ts';
@@ -58,7 +59,8 @@ async function parse(source: ByteSource, path: string, options: ReadOptions): Pr
     );
   if (source.size === 0) throw new InputError('it is empty');
   const bytes = source.read(0, source.size);
-  const text = inputFormat === 'binary' ? undefined : decodeText(bytes);
+  const isSector = !inputFormat && hasBootSignature(bytes) && !isUtf8(bytes);
+  const text = inputFormat === 'binary' || isSector ? undefined : decodeText(bytes);
   if (text === undefined) return binaryTable(bytes, options);
   if (text.split('\n', MOST_LINES + 2).length > MOST_LINES + 1)
     throw new InputError(`it has more than ${MOST_LINES} lines, the limit for a table file`);

@@ -71,7 +71,7 @@ const table = (bytes) => tableFrom(bytesSource(bytes), 'k', { inputFormat: 'dump
 const elfTable = (bytes) => tableFrom(bytesSource(bytes), 'k', { symbol: 'boot_gdt', inputFormat: 'elf' });
 
 test.each([
-  ['quadword text', () => quadText(LINUX), table],
+  ['quadword text', () => quadText(LINUX), (bytes) => tableFrom(bytesSource(bytes), 'k', { inputFormat: 'quads' })],
   ['an array', () => 'static uint64_t gdt[4] = { 0, [2] = 0x00cf9a000000ffffULL, /* x */ };', text(literalArrays)],
   ['dq lines', () => 'gdt: dq 0, 0x00cf9a000000ffff ; x\n.quad 1\n', text(parseQuadLines)],
   [

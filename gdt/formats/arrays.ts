@@ -103,14 +103,15 @@ function bytesOf(declaration: string, body: string, firstLine: number): Uint8Arr
 
 const QUAD_LINE = /^(?:([\w.$@]+)(?::\s*|\s+))?(?:dq|\.quad|\.8byte)\s+(.*)$/i;
 const FILLER_LINE = /^(?:[\w.$@]+:|\.?(?:p2|b)?align\s.*|\.(?:globl|global|section|data|type|size)\b.*)$/i;
+const CODE =
+  /\b(d[bwdq]|times|res[bwdq]|equ|org)\b|^[.%[]|0x|^(\w+:\s*)?(lgdt|mov|x?or|and|add|bt[src])[bwlq]?\s.*[,[%]/i;
 
 /** Nothing unless every line is a label or lists plain quadwords of one table. A first line that is neither may be a title. */
 export function parseQuadLines(source: string): Uint8Array | undefined {
   if (/^[ \t]*#[ \t]*(if|define|include)/m.test(source)) return undefined;
   const all = linesOf(withoutComments(source, /;|#|\/\//));
   const first = all.find(({ text }) => !FILLER_LINE.test(text));
-  const isTitled =
-    first && !QUAD_LINE.test(first.text) && !/\b(d[bwdq]|times|res[bwdq]|equ|org)\b|^[.%[]|0x/i.test(first.text);
+  const isTitled = first && !QUAD_LINE.test(first.text) && !CODE.test(first.text);
   const quads: bigint[] = [];
   let label: string | undefined;
   for (const line of all) {

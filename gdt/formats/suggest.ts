@@ -15,7 +15,9 @@ export function didYouMean(word: string, known: readonly string[]): string {
 export function isNear(word: string, known: readonly string[]): boolean {
   const letters = (text: string): string => [...plain(text)].sort().join('');
   return known.some(
-    (each) => letters(each) === letters(word) || (word.length > 4 && distance(plain(word), plain(each)) < 2),
+    (each) =>
+      letters(each) === letters(word) ||
+      (Math.max(word.length, each.length) > 4 && distance(plain(word), plain(each)) < 2),
   );
 }
 

@@ -11,7 +11,7 @@ import { fromBytes, type Table, type TableOptions } from '../../gdt/table.ts';
 import { withScratch } from '../../host/lifetime.ts';
 import type { Binary } from '../locating/binary.ts';
 import { chooseTable, NoTable, RUN_IT } from '../locating/choose.ts';
-import { hasTableName, MOST_BYTES } from '../locating/shapes.ts';
+import { hasTableName, headOf, MOST_BYTES } from '../locating/shapes.ts';
 import { readC, readCpp } from './c.ts';
 import { readFasm } from './fasm.ts';
 import { readGas } from './gas.ts';
@@ -97,6 +97,8 @@ async function tableOf({ readings, ifTheyDiffer, areRivals, omission }: Product,
   const [table, ...others] = sensible.length > 0 ? sensible : tables;
   if (!table) {
     const { reason } = settled[0] as PromiseRejectedResult;
+    if (ifTheyDiffer && !areRivals && reason instanceof NoTable && tablesDiffer(readings))
+      throw new InputError(ifTheyDiffer);
     // What was left out may have been the table.
     throw omission && !String(reason).includes('so it is built') && !String(reason).includes('several')
       ? omission
@@ -116,6 +118,14 @@ function tableIn(binary: Binary, options: Options): Table | Promise<Table> {
   if (binary.labels.length > 0 || options.symbol !== undefined || !binary.whole?.length)
     return chooseTable(binary, options);
   return fromBytes(binary.whole.subarray(0, MOST_BYTES + 8), options);
+}
+
+/** Whether the stand-in values reached the bytes at a label with a table's name. */
+function tablesDiffer(readings: readonly Binary[]): boolean {
+  const heads = readings.map((binary) =>
+    String(binary.labels.filter(({ name }) => hasTableName(name)).map((label) => headOf(binary, label))),
+  );
+  return new Set(heads).size > 1;
 }
 
 const isSensible = ({ quads }: Table): boolean => quads.some((quad) => looksMeant(quad) && isCode(decode(quad)));

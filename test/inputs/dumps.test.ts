@@ -25,9 +25,9 @@ test("gdb's x is read in every radix and width, with its command or without", as
     Object.entries({ b: 1, h: 2, w: 4, g: 8 }).map(([unit, size]) => `x/${(LINUX.length * 8) / size}${radix}${unit}`),
   );
   const commands = [...forms, `x/${LINUX.length * 8}cb`, `x/${LINUX.length}ag`];
-  const script = commands.flatMap((command) => ['-ex', 'echo @', '-ex', `${command} &gdt`]);
+  const script = commands.flatMap((command) => ['-ex', 'echo NEXT', '-ex', `${command} &gdt`]);
   const dumps = output('gdb', '-batch', '-nx', ...script, object(`.data\ngdt: .quad ${LINUX.join()}\n`))
-    .split('@')
+    .split('NEXT')
     .slice(1);
   expect(dumps).toHaveLength(commands.length);
   for (const [index, dump] of dumps.entries()) {

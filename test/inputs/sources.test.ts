@@ -305,7 +305,7 @@ describe('a table that is built at run time', () => {
     const path = file('a.c', `${c.replace('cf9a', 'cf1a')}void f(void) { gdt[3] = 1; }`);
     execaSync('gcc', ['-c', path, '-o', join(dirname(path), 'a.o')]);
     for (const input of [path, join(dirname(path), 'a.o')])
-      expect(serious(await explain(input))).toEqual(['error segment-not-present', 'warning changed-at-run-time']);
+      expect(serious(await explain(input))).toEqual(['error not-present', 'warning changed-at-run-time']);
     expect(readFileSync(path, 'utf8')).toContain('cf1a');
   });
 });

@@ -73,7 +73,7 @@ test('in an executable, a label with no size ends where its operand says', async
 });
 
 test('a table that is filled at run time points to check', async () => {
-  await expect(readTable(kernel(32), { symbol: 'gdt' })).rejects.toThrow('`gdtlab check`');
+  await expect(readTable(kernel(32), { symbol: 'gdt' })).rejects.toThrow('`gdtlab check KERNEL`');
 });
 
 test('raw bytes are a table', async () => {
