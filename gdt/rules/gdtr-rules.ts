@@ -46,7 +46,7 @@ function unmapped(view: View): Draft[] {
   );
   const needed = [
     0,
-    ...view.uses.map(({ selector }) => selector | 7).filter((end) => !isLocal(end & ~3) && end <= cpu.gdt.limit),
+    ...view.uses.flatMap(({ selector }) => (isLocal(selector) || (selector | 7) > cpu.gdt.limit ? [] : selector | 7)),
   ];
   const hole = view.partial
     ? pageFault?.cr2

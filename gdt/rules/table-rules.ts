@@ -5,7 +5,7 @@ import { decode, isCode, isData, isWritable } from '../descriptor.ts';
 import { quadHex } from '../numbers.ts';
 import { isForUnrealMode } from '../roles.ts';
 import { selectorHex } from '../selector.ts';
-import { isTextbook } from '../slips.ts';
+import { isTextbook, unscramble } from '../slips.ts';
 import { change, suitable } from './refusals.ts';
 import { type Draft, entrySubject, type Rule } from './rule.ts';
 import type { View } from './scene.ts';
@@ -87,7 +87,7 @@ function kernelSegments(view: View): Draft[] {
 }
 
 function userStack(view: View): Draft[] {
-  const code = view.entries.find(({ descriptor }) => isUserCode(descriptor));
+  const code = view.entries.find(({ descriptor, quad }) => isUserCode(descriptor) && !unscramble(quad));
   const declined = view.capture.generated?.table.roles.userCode === 'none';
   const declared = view.capture.generated?.table.roles.userCode !== undefined;
   const missing = view.live ? suitable(view, 'stack', 3) === undefined : view.roles.userData === undefined;

@@ -53,4 +53,4 @@ export function shifted(tr: TaskRegister, shift: number): TaskRegister {
 }
 
 /** How far padding, or a field of the wrong width, moves the stacks. */
-export const SHIFTS = [4, 8, -4, -2, 2] as const;
+export const SHIFTS = [4, 8, -2, -4, 2] as const;

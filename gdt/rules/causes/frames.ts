@@ -52,7 +52,7 @@ function works(
 
 /** Whether somebody meant these slots as a frame, be a selector in it wrong. */
 function isFrameLike({ view, op }: Return, [offset = 0n, cs = 0n, flags = 0n]: readonly bigint[]): boolean {
-  return offset > 0xffn && cs > 0n && cs <= Math.max(0xff, view.cpu.gdt.limit) && (op === 'retf' || isFlags(flags));
+  return offset > 0xffn && cs > 3n && cs <= Math.max(0xff, view.cpu.gdt.limit) && (op === 'retf' || isFlags(flags));
 }
 
 function wrongSize(view: View): Draft[] {
@@ -190,8 +190,13 @@ function poppedSelector(view: View): Draft[] {
 function wrongFrame(view: View): Draft[] {
   const refused = refusedReturn(view);
   if (!refused) return poppedSelector(view);
+  const slots = slotsOf(refused, refused.size);
+  const last = refused.fault.clues?.entrances?.at(-1);
+  // One pop too many leaves CS on top, as a frame does that was built the wrong way round.
+  if (last && slots[0] === BigInt(last.cs) && frameAddress(refused, last) === refused.address - BigInt(refused.size))
+    return offFrame(refused);
   const built = misbuilt(refused);
-  return built.length > 0 || isFrameLike(refused, slotsOf(refused, refused.size)) ? built : offFrame(refused);
+  return built.length > 0 || isFrameLike(refused, slots) ? built : offFrame(refused);
 }
 
 function nested(view: View): Draft[] {

@@ -1,0 +1,396 @@
+import {
+  bytesWith,
+  CODE32,
+  CODE64,
+  cached,
+  cpu,
+  crash,
+  DATA,
+  FLAT,
+  FREE_TSS,
+  fires,
+  GDT,
+  GP,
+  k32,
+  k64,
+  LDT_ENTRY,
+  LOG,
+  lgdt,
+  load,
+  mov,
+  NO_USER,
+  NONE,
+  PF,
+  place,
+  quiet,
+  REAL,
+  raised,
+  table,
+  UD,
+  USER_DATA,
+} from '../captures.ts';
+
+const missed = (cause, more) => ({ cause, loaded: 0x30n, actual: 0x7c30n, ...more });
+const inFile = (cause, more) => table(FLAT, {}, { misdirection: missed(cause, more) });
+/** Entries 1 to 7 hold this, and the registers are from before. */
+const wiped = (quad, more) =>
+  k32({ gdt: [0n, ...Array(7).fill(quad)], cs: cached(8, CODE32), data: cached(0x10, DATA), tr: NONE, ...more });
+const WIPED_REAL = { ...REAL, gdt: Array(8).fill(0n) };
+const TEXT = 0x4141414141414141n;
+const loadedWith = (cause, more, limit = 0x3f) =>
+  wiped(0n, { limit, history: [lgdt({ register: { base: GDT, limit }, misdirection: missed(cause, more) })] });
+const operand = (limit, size = 6) => ({
+  patch: {
+    kind: 'linear',
+    address: 0x800n,
+    size,
+    after: (0x7c30n << 16n) | BigInt(limit),
+    at: 0x100050n,
+    transient: true,
+  },
+});
+const write = (selector, before, after, at = place('memset', 0x100070n)) => ({
+  kind: 'table-write',
+  base: GDT,
+  selector,
+  before,
+  after,
+  ...at,
+});
+const pageFault = (errorCode, cr2) => ({ chain: [raised(PF, errorCode, cr2)] });
+const readOnly = (more) => k32({ pages: { [GDT]: 'read' }, ...more });
+const UNACCESSED = 0x00cf92000000ffffn;
+/** The null descriptor has 9 bytes, so that the others start one byte late. */
+const LATE = [0n, 0xcf9b000000ffff00n, 0xcf93000000ffff00n, 0n];
+
+export const gdtrCases = {
+  'lgdt-operand': [
+    fires(
+      'padded',
+      inFile('padded', { offset: 4, symbol: 'gdt' }),
+      'error',
+      /GDTR gets base 0x30, but the table is at 0x7c30 \(gdt\)\. .*byte 4.*pack/,
+    ),
+    fires('swapped', inFile('swapped'), 'error', /0x7c30\. The LGDT operand is mislaid.*limit first/),
+    fires('no org', inFile('missing-org'), 'error', /BIOS loads it at 0x7c00.*org 0x7c00/),
+    fires('no org in a second stage', inFile('missing-org', { offset: 0x1000 }), 'error', /is loaded at 0x1000/),
+    fires('astray', inFile('astray', { offset: -4 }), 'error', /4 bytes before.*base comes first.*directly after/),
+    fires('the wrong segment', inFile('wrong-segment'), 'error', /wrong base.*lgdt \[cs:/),
+    fires('truncated', inFile('truncated'), 'error', /upper bits.*10-byte operand/),
+    fires('indirect', inFile('indirect'), 'error', /table itself.*address of the operand/),
+    fires('physical', inFile('physical'), 'error', /another mapping.*current paging/),
+    fires('an offset', inFile('offset'), 'error', /linear address.*segment times 16/),
+    fires('a pointer', inFile('pointer'), 'error', /pointer variable.*structure itself/),
+    fires('a slot, with the limit that was loaded', loadedWith('slot'), 'error', /stack slot.*calling convention/, {
+      ...operand(0x3f),
+      at: place('load_gdt'),
+      events: [0],
+    }),
+    fires(
+      'elsewhere, with the limit that was found',
+      loadedWith('elsewhere', { limit: 0x17 }),
+      'error',
+      /wrong address.*give LGDT/,
+      operand(0x17),
+    ),
+    fires(
+      'the least limit that holds a descriptor',
+      loadedWith('padded', { offset: 4 }, 15),
+      'error',
+      /padded/,
+      operand(15),
+    ),
+    fires('a limit that holds none', loadedWith('padded', { offset: 4 }, 14), 'error', /padded/, operand(0x7f)),
+    ...['swapped', 'indirect', 'astray'].map((cause) =>
+      fires(`with ${cause}, the limit is no limit`, loadedWith(cause), 'error', /0x7c30/, operand(0x7f)),
+    ),
+    fires(
+      'a 10-byte operand',
+      k64({ history: [lgdt()], live: { misdirection: missed('truncated') }, pages: { 0: 'none' } }),
+      'error',
+      /0x30, which is not mapped/,
+      {
+        patch: { ...operand(0x3f, 10).patch, before: 0x1000003fn },
+      },
+    ),
+    fires(
+      'loaded in 32-bit code',
+      k64({ history: [lgdt({ state: cpu(32) })], live: { misdirection: missed('truncated') } }),
+      'error',
+      /0x30, but/,
+      operand(0x3f),
+    ),
+    ...[
+      ['slot', 'wrong-segment', /wrong base/],
+      ['elsewhere', 'missing-org', /org 0x7c00/],
+      ['slot', 'padded', /stack slot/],
+      ['pointer', 'missing-org', /pointer variable/],
+    ].map(([atLoad, later, words]) =>
+      fires(
+        `${atLoad} at the load, and ${later} later`,
+        wiped(0n, { history: [lgdt({ misdirection: missed(atLoad) })], live: { misdirection: missed(later) } }),
+        'error',
+        words,
+      ),
+    ),
+    fires(
+      'the load was not seen',
+      wiped(0n, { history: [lgdt({ address: undefined })], live: { misdirection: missed('offset') } }),
+      'error',
+      /linear/,
+      { patch: undefined },
+    ),
+    fires(
+      'its operand was not seen',
+      wiped(0n, { history: [lgdt({ operand: undefined })], live: { misdirection: missed('offset') } }),
+      'error',
+      /linear/,
+      { patch: undefined },
+    ),
+    quiet('the table was written there later', k32({ history: [lgdt({ misdirection: missed('slot') })] })),
+    quiet(
+      'another load has replaced it',
+      wiped(0n, { history: [lgdt({ register: { base: 0x30n, limit: 0x3f }, misdirection: missed('slot') })] }),
+      'error gdt-overwritten',
+    ),
+    quiet(
+      'another CPU loaded it',
+      wiped(0n, { history: [lgdt({ cpu: 1, misdirection: missed('slot') })] }),
+      'error gdt-overwritten',
+    ),
+  ],
+  'gdt-unmapped': [
+    fires('all of it', k32({ pages: { [GDT]: 'none' } }), 'error', /0x1000 is not mapped\. Loaded/),
+    fires(
+      'the end of an entry in use',
+      k32({ base: 0x1fd4n, pages: { 8192: 'none' } }),
+      'error',
+      /not mapped at 0x2003/,
+    ),
+    fires('the last entry', k32({ base: 0x1fd4n, limit: 0x2f, pages: { 8192: 'none' } }), 'error', /at 0x2003/),
+    fires(
+      'its physical address',
+      k32({ pages: { [GDT]: 'none' }, history: [lgdt()], live: { misdirection: missed('physical', { loaded: GDT }) } }),
+      'error',
+      /physical address, and it is mapped at 0x7c30/,
+      { at: place('load_gdt') },
+    ),
+    fires('a base that is not canonical', table([0n, CODE64], { base: 1n << 47n }), 'error', /not canonical/),
+    fires('a log, at the first byte', k32({ ...LOG, fault: pageFault(0, GDT) }), 'error', /not mapped\./),
+    fires('a log, at the last byte', k32({ ...LOG, fault: pageFault(0, GDT + 0x3fn) }), 'error', /at 0x103f/),
+    quiet('a log, after it', k32({ ...LOG, fault: pageFault(0, GDT + 0x40n) }), 'error other-crash'),
+    quiet('a log, before it', k32({ ...LOG, fault: pageFault(0, GDT - 1n) }), 'error other-crash'),
+    quiet('a log, of a page that is present', k32({ ...LOG, fault: pageFault(1, GDT) }), 'error other-crash'),
+    quiet('five-level paging', k64({ base: 1n << 47n, cr4: 0x1020n })),
+    quiet('only unused entries', k32({ base: 0x1fd0n, pages: { 8192: 'none' } })),
+    quiet(
+      'a selector beyond the limit',
+      k32({ base: 0x1fc0n, pages: { 8192: 'none' }, fault: crash(mov('ds', 0x40), GP, 0x40) }),
+      'error selector-beyond-limit',
+    ),
+    quiet(
+      'a selector of the LDT',
+      k32({
+        base: 0x1fc8n,
+        gdt: { 6: 0x000082004000003fn },
+        ldtr: 0x30,
+        ds: cached(0x3c, DATA),
+        live: { ldt: [...Array(7).fill(0n), DATA] },
+        pages: { 8192: 'none' },
+      }),
+    ),
+  ],
+  'gdt-overwritten': [
+    fires('zeros', wiped(0n), 'error', /points at only zeros\. The table was overwritten/),
+    fires('text', wiped(TEXT), 'error', /entry 1 is 0x4141414141414141/),
+    fires('a limit of 0', wiped(0n, { limit: 0 }), 'error', /limit 0x0/),
+    fires('room for one descriptor', wiped(0n, { limit: 15 }), 'error', /limit 0xf/),
+    fires(
+      'it never was there',
+      wiped(0n, { history: [lgdt({ table: [CODE32, 0n] })] }),
+      'error',
+      /from the operand at 0x800.*no table there since/,
+      { at: place('load_gdt') },
+    ),
+    fires(
+      'nor mapped, and its operand is unknown',
+      wiped(0n, { history: [lgdt({ operand: undefined }), { ...write(8, CODE32, 0n), base: 0x500n }] }),
+      'error',
+      /0x3f\. That points/,
+    ),
+    fires('it was there', wiped(0n, { history: [lgdt({ table: FLAT })] }), 'error', /was overwritten after/),
+    fires(
+      'the load was not seen',
+      wiped(0n, { history: [lgdt({ address: undefined })] }),
+      'error',
+      /was overwritten after/,
+    ),
+    fires(
+      'one instruction cleared it',
+      wiped(0n, {
+        history: [
+          lgdt(),
+          write(0x18, DATA, USER_DATA, place('set_gate')),
+          write(0x10, DATA, 0n),
+          write(8, CODE32, 0n),
+          write(0x38, 0n, 0n, place('later')),
+          write(0x0c, DATA, 0n, place('in_ldt')),
+        ],
+      }),
+      'error',
+      /only zeros\. The instruction at memset wrote zeros over entries 1 and 2 after.*this write does not reach/,
+      { at: place('memset', 0x100070n), events: [0, 2, 3] },
+    ),
+    fires(
+      'a device wrote to it',
+      wiped(TEXT, { history: [lgdt(), write(8, CODE32, TEXT, {})] }),
+      'error',
+      /A device.* wrote other data over entry 1 after/,
+      { at: place('load_gdt') },
+    ),
+    fires(
+      'only the first three writes are shown',
+      wiped(0n, {
+        history: [lgdt(), ...[8, 16, 24, 32].map((selector) => write(selector, DATA, selector > 8 ? 0n : TEXT))],
+      }),
+      'error',
+      /other data over entries 1, 2, 3 and 4/,
+      { events: [0, 1, 2, 3] },
+    ),
+    fires(
+      'a write before the load is no cause',
+      wiped(0n, { history: [write(8, CODE32, 0n), lgdt()] }),
+      'error',
+      /was overwritten after/,
+      { events: [1] },
+    ),
+    fires(
+      'real mode, after a crash',
+      wiped(0n, { ...WIPED_REAL, fault: crash({ text: 'ud2' }, UD) }),
+      'error',
+      /only zeros/,
+    ),
+    quiet('real mode', wiped(0n, WIPED_REAL)),
+    quiet(
+      "real mode, on the firmware's table",
+      wiped(0n, { ...WIPED_REAL, fault: crash({ text: 'ud2' }, UD), live: { borrowedFrom: 'firmware' } }),
+      'error other-crash',
+      'warning loader-table',
+    ),
+    quiet(
+      'odd descriptors that the registers agree with',
+      k32({ gdt: [0n, 0x00c09b0010001000n, 0x00c0930010001000n, 0n, 0n, 0n], tr: NONE }),
+    ),
+    quiet('no room for a descriptor', wiped(0n, { limit: 7, gates: { 13: 0n, 14: 0n } }), 'error stale-segment'),
+  ],
+  'table-misaligned': [
+    fires(
+      'a null descriptor of 9 bytes',
+      table(LATE, { mode: 'protected' }),
+      'error',
+      /0x00cf9b000000ffff starts at byte 9/,
+      { selector: 8 },
+    ),
+    fires('in a kernel', wiped(0n, { gdt: [...LATE, 0n, 0n] }), 'error', /byte 9/),
+    fires('64-bit code', table([0n, 0xaf9b000000ffff00n, 0n], { mode: 'long' }), 'error', /0x00af9b000000ffff/),
+    fires(
+      '64-bit code with no limit',
+      table([0n, 0x209b000000000000n, 0n], { mode: 'long' }),
+      'error',
+      /0x00209b0000000000/,
+    ),
+    fires(
+      'behind the entries in use',
+      table([...FLAT, 0x93000000ffff0000n, 0xcfn], { limit: 0x21 }),
+      'warning',
+      /byte 26/,
+      { selector: 0x18 },
+    ),
+    fires('at the very end', table([...FLAT, 0xcf93000000ffff00n]), 'warning', /byte 25/),
+    fires('the same in a kernel', k32({ gdt: { 6: 0x93000000ffff0000n, 7: 0xcfn } }), 'warning', /byte 50/),
+    quiet('on the grid', table([...FLAT, DATA])),
+    quiet('the upper half of a TSS', table([0n, CODE64, FREE_TSS, 0x0000209300000000n]), 'warning system-upper-half'),
+    quiet(
+      'a form that shows only some entries',
+      table([...FLAT, 0x93000000ffff0000n, 0xcfn], {}, { reading: { unchecked: [], isPartial: true } }),
+    ),
+  ],
+  'gdt-read-only': [
+    fires(
+      'an entry in use',
+      readOnly({ gdt: { 1: 0x00cf9a000000ffffn } }),
+      'error',
+      /entry 1 has its accessed bit clear/,
+      { selector: 8, corrected: CODE32, fields: ['type'] },
+    ),
+    fires('an entry of ring 3', readOnly({ gdt: { 3: 0x00cff2000000ffffn }, cpl: 3 }), 'error', /entry 3/),
+    fires('an unused entry', readOnly({ gdt: { 6: UNACCESSED } }), 'warning', /in advance: 0x00cf93/),
+    fires(
+      'the write faulted',
+      readOnly({ gdt: { 6: UNACCESSED }, fault: pageFault(3, GDT + 0x35n) }),
+      'error',
+      /entry 6/,
+    ),
+    fires(
+      'only the access byte is on that page',
+      k32({ base: 0x1fccn, gdt: { 6: UNACCESSED }, pages: { 8192: 'read' } }),
+      'warning',
+      /entry 6/,
+    ),
+    fires(
+      'LTR is still to come',
+      readOnly({ gdt: { ...NO_USER, 5: FREE_TSS }, tr: NONE }),
+      'warning',
+      /busy bit.*entry 5/,
+    ),
+    fires(
+      'a second LTR faulted',
+      readOnly({ gdt: { 6: FREE_TSS }, fault: pageFault(3, GDT + 0x34n) }),
+      'error',
+      /busy bit.*entry 6/,
+    ),
+    fires('a log, at the first byte', k32({ ...LOG, fault: pageFault(3, GDT) }), 'error', /wrote to entry 0/),
+    fires('a log, at the last byte', k32({ ...LOG, fault: pageFault(3, GDT + 0x3fn) }), 'error', /wrote to entry 7/, {
+      selector: 0x38,
+    }),
+    quiet('a log, after it', k32({ ...LOG, fault: pageFault(3, GDT + 0x40n) }), 'error other-crash'),
+    quiet('a log, before it', k32({ ...LOG, fault: pageFault(3, GDT - 1n) }), 'error other-crash'),
+    quiet('every bit is set', readOnly()),
+    quiet('a spare TSS', readOnly({ gdt: { 6: FREE_TSS } })),
+    quiet('a busy TSS and an LDT', readOnly({ gdt: { ...NO_USER, 6: LDT_ENTRY }, tr: NONE })),
+    quiet('an entry that is not present', readOnly({ gdt: { 6: 0x00cf12000000ffffn } }), 'warning not-present'),
+    quiet('an entry of the LDT', readOnly({ gdt: { 6: LDT_ENTRY }, ldtr: 0x30, live: { ldt: [UNACCESSED] } })),
+    quiet('CR0.WP is clear', readOnly({ gdt: { 6: UNACCESSED }, cr0: 0x80000011n })),
+  ],
+  'gdtr-limit': [
+    fires('the size', table(FLAT, { limit: 0x18 }), 'warning', /subtract 1: 0x17/, { selector: null }),
+    fires(
+      'in a kernel',
+      k32({ limit: 0x38, history: [lgdt({ register: { base: GDT, limit: 0x38 } })] }),
+      'warning',
+      /subtract 1: 0x37/,
+      { at: place('load_gdt') },
+    ),
+    fires('in the middle of an entry', table(FLAT, { limit: 0x1a }), 'warning', /middle/),
+    fires('past the table', table(FLAT, { limit: 0x1f }), 'warning', /24 bytes.*set it to 0x17/),
+    fires(
+      'entries are cut off',
+      table([...FLAT, DATA, DATA], { limit: 0x1e }),
+      'warning',
+      /cuts off 0x18 and 0x20.*to 0x27/,
+      { selector: 0x18 },
+    ),
+    fires(
+      'an upper half is cut off',
+      table([0n, CODE64, FREE_TSS, 0n], { limit: 0x17, tss: 'none' }),
+      'warning',
+      /cuts off 0x10/,
+    ),
+    fires('a byte too many', table(FLAT, {}, { trailing: [0] }), 'warning', /25 bytes long/),
+    quiet('the size minus 1', table(FLAT)),
+    quiet(
+      'a longer LDT',
+      table([...FLAT, 0x000082004000003fn], {}, { contents: { 24: bytesWith(0x40, [0x38, 8, DATA]) } }),
+    ),
+  ],
+};
