@@ -25,12 +25,21 @@ export type OnResult = (
 
 export const DEFAULT_SECONDS = 10;
 
-/** Short lists, which run in order. LAR shows accessed bits, so it has to come before any load of its descriptor. */
-type ProbeLists = Iterable<readonly Probe[]>;
-
-interface Planned {
+/** A list of probes that can all run, and whose outcomes depend on nothing that differs from an earlier run of it. */
+export interface Recurring {
   readonly probes: readonly Probe[];
-  readonly outcomes: readonly Outcome[];
+  /** Given the list's records after the run. With true, they need not be judged. */
+  readonly settles: (records: Uint8Array) => boolean;
+  /** After they were judged. */
+  readonly judged: (records: Uint8Array) => void;
+}
+
+/** Short lists, which run in order. LAR shows accessed bits, so it has to come before any load of its descriptor. */
+type ProbeLists = Iterable<readonly Probe[] | Recurring>;
+
+interface Planned extends Partial<Recurring> {
+  readonly probes: readonly Probe[];
+  readonly outcomes: () => readonly Outcome[];
 }
 
 interface Batch {
@@ -68,11 +77,14 @@ function* batchesOf(parts: Parts, world: World, lists: ProbeLists, onResult: OnR
     ),
   });
   for (const list of lists) {
-    if (count + list.length > BATCH_SIZE) {
+    const planned =
+      'probes' in list
+        ? { ...list, outcomes: () => list.probes.map((probe) => attempt(cpuOf(probe), probe.operation)) }
+        : plan(world, cpuOf, list, onResult);
+    if (count + planned.probes.length > BATCH_SIZE) {
       yield batch();
       [waiting, count] = [[], 0];
     }
-    const planned = plan(world, cpuOf, list, onResult);
     waiting.push(planned);
     count += planned.probes.length;
   }
@@ -90,7 +102,7 @@ function plan(world: World, cpuOf: (probe: Probe) => Cpu, list: readonly Probe[]
     else onResult(probe, 'not-run', expected);
     return runnable;
   });
-  return { probes: probes.length === list.length ? list : probes, outcomes };
+  return { probes: probes.length === list.length ? list : probes, outcomes: () => outcomes };
 }
 
 async function runBatch(
@@ -107,20 +119,24 @@ async function runBatch(
     crash && engine === 'bochs'
       ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), size)
       : await rig.results(PROBE_SYMBOLS.RECORDS, size);
-  let at = bytes.byteOffset;
+  let at = 0;
   for (const list of batch.lists) {
-    compare(new DataView(bytes.buffer, at), world, list, engine, onResult);
-    at += list.probes.length * RECORD_SIZE;
+    const records = bytes.subarray(at, at + list.probes.length * RECORD_SIZE);
+    at += records.length;
+    if (list.settles?.(records)) continue;
+    compare(new DataView(records.buffer, records.byteOffset), world, list, engine, onResult);
+    list.judged?.(records);
   }
 }
 
 function compare(
   records: DataView,
   world: World,
-  { probes, outcomes }: Planned,
+  { probes, outcomes: ask }: Planned,
   engine: Engine | 'kvm',
   onResult: OnResult,
 ): void {
+  const outcomes = ask();
   for (let index = 0; index < probes.length; index++) {
     const [probe, expected] = [probes[index] as Probe, outcomes[index] as Outcome];
     const seen = observed(records, index, probe.operation);

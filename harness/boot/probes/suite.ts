@@ -17,23 +17,16 @@ import {
 } from '../../../gdt/descriptor.ts';
 import { type Entry, entriesOf } from '../../../gdt/entries.ts';
 import { range } from '../../../gdt/numbers.ts';
-import { dataRegisters } from '../../../gdt/selector.ts';
 import { MAX_ENTRIES } from '../../../gdt/table.ts';
-import type { Probe } from '../../../images/probes/records.ts';
 import { SCAFFOLD_INDEX, scaffold } from '../../../images/probes/window.ts';
 import { buildWorld, OPEN_PORTS, type World } from '../../../images/probes/world.ts';
 import type { Parts } from '../../../images/stub/parts.ts';
 import type { Subject } from '../../../inputs/subject.ts';
 import type { MachineOptions, Rig } from '../../engines/machine.ts';
 import type { ProbeCount } from '../../report/result.ts';
-import { prepareProbes } from './run.ts';
+import { prepareProbes, type Recurring } from './run.ts';
+import { type Grouped, RINGS, slotProbes, type Tally } from './slots.ts';
 
-interface Grouped extends Probe {
-  readonly group: string;
-}
-
-const RINGS = [0, 1, 2, 3];
-const INSPECTIONS = ['lar', 'lsl', 'verr', 'verw'] as const;
 const MOST_SURPRISES = 100;
 
 export function prepareSuite(
@@ -43,13 +36,22 @@ export function prepareSuite(
   const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
   const counts = new Map<string, { group: string; engine: number; model: number }>();
   const surprises: Surprise[] = [];
-  const run = prepareProbes(parts, world, suite(subject, world), (probe, verdict, expected, seen) => {
+  const countOf = (group: string): { engine: number; model: number } => {
+    const count = counts.get(group) ?? { group, engine: 0, model: 0 };
+    counts.set(group, count);
+    return count;
+  };
+  let others = 0;
+  const tally: Tally = {
+    agreed(group, count) {
+      countOf(group).engine += count;
+    },
+    others: () => others,
+  };
+  const run = prepareProbes(parts, world, suite(subject, world, tally), (probe, verdict, expected, seen) => {
     const { group, mode, cpl, operation } = probe as Grouped;
-    let count = counts.get(group);
-    if (!count) {
-      count = { group, engine: 0, model: 0 };
-      counts.set(group, count);
-    }
+    const count = countOf(group);
+    if (verdict !== 'agreed') others++;
     if (verdict !== 'surprise') count[verdict === 'agreed' ? 'engine' : 'model']++;
     else if (seen && surprises.length < MOST_SURPRISES) surprises.push({ mode, cpl, operation, expected, seen });
   });
@@ -65,7 +67,7 @@ function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: Su
   return ordered ? (BigInt(userData - 8) << 48n) | (BigInt(code) << 32n) : 0n;
 }
 
-function* suite(subject: Subject, world: World): Generator<readonly Grouped[]> {
+function* suite(subject: Subject, world: World, tally: Tally): Generator<readonly Grouped[] | Recurring> {
   const { table, cpu } = subject;
   const { mode } = table;
   // Every slot, and the first beyond the limit.
@@ -73,30 +75,11 @@ function* suite(subject: Subject, world: World): Generator<readonly Grouped[]> {
     (index) => index * 8,
   );
   const local = cpu.ldt ? range(Math.min(cpu.ldt.quads.length, SCAFFOLD_INDEX)).map((index) => index * 8 + 4) : [];
-  for (const slot of [...slots, ...local]) yield slotProbes(slot, mode);
+  for (const slot of [...slots, ...local]) yield slotProbes(world.cpu, mode, slot, tally);
   const entries = [...entriesOf(cpu.gdt), ...(cpu.ldt ? entriesOf(cpu.ldt, true).slice(0, SCAFFOLD_INDEX) : [])];
   for (const entry of entries)
     if (entry.descriptor.p && lookUp(cpu, entry.selector)) yield [...entryProbes(entry, mode, world)];
   yield [...roleProbes(subject, world)];
-}
-
-/** The questions about a slot are the same for every table, so those of the low slots are kept. The answers never are. */
-const lowSlots = { protected: new Map<number, Grouped[]>(), long: new Map<number, Grouped[]>() };
-const LOW_SLOTS_END = 0x100;
-
-function slotProbes(slot: number, mode: Mode): Grouped[] {
-  const known = lowSlots[mode].get(slot);
-  if (known) return known;
-  const probes: Grouped[] = [];
-  const add = (group: string, operation: Operation): void => {
-    for (const cpl of RINGS) probes.push({ mode, cpl, operation, group });
-  };
-  const selectors = RINGS.map((rpl) => slot | rpl);
-  for (const selector of selectors) for (const op of INSPECTIONS) add('LAR, LSL, VERR, VERW', { op, selector });
-  for (const selector of selectors)
-    for (const register of dataRegisters) add('segment loads', { op: 'load', register, selector });
-  if (slot < LOW_SLOTS_END) lowSlots[mode].set(slot, probes);
-  return probes;
 }
 
 function* entryProbes({ selector, descriptor: d }: Entry, mode: Mode, world: World): Generator<Grouped> {

@@ -10,7 +10,7 @@ import type { MachineOptions, Rig } from '../machine.ts';
 import { QemuMachine } from './monitor.ts';
 import { type Qemu, requireQemu, startQemu } from './process.ts';
 
-const MEGABYTES = 32;
+const [MEGABYTES, LOW_RAM_END] = [32, 0xa_0000];
 /** With no devices to set up, it starts and resets sooner than a PC. */
 const BARE_MACHINE = 'microvm,acpi=off,pit=off,pic=off,rtc=off,isa-serial=off';
 /** As in asm/resident.asm. */
@@ -83,10 +83,16 @@ export class QemuRig extends QemuMachine implements Rig {
 
   /** The signal comes one instruction before the halt. */
   override async registers(): Promise<Registers[]> {
-    let all = await super.registers();
+    let all = await super.registers(0);
     for (let tries = 0; this.state === 'running' && !all[0]?.halted && tries < 1000; tries++)
-      all = await super.registers();
+      all = await super.registers(0);
     return all;
+  }
+
+  /** The monitor would give the same, and takes a turn of its loop for each byte of the command. */
+  override async readPhysical(address: bigint, length: number): Promise<Uint8Array> {
+    const isRam = address >= 0n && Number(address) + length <= LOW_RAM_END && this.state !== 'closed';
+    return isRam ? this.results(Number(address), length) : super.readPhysical(address, length);
   }
 
   async results(address: number, length: number): Promise<Uint8Array> {

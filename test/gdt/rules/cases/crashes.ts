@@ -3,7 +3,6 @@ import {
   DF,
   fires,
   GP,
-  gate,
   IP,
   k32,
   kernel,

@@ -16,7 +16,6 @@ import {
   LDT_ENTRY,
   LOG,
   lgdt,
-  load,
   mov,
   NO_USER,
   NONE,

@@ -1,4 +1,4 @@
-import { crash, fires, GP, IP, k32, k64, NM, PF, quiet, REAL, TS, touch, UD } from '../captures.ts';
+import { crash, fires, GP, IP, k32, k64, NM, PF, quiet, REAL, touch, UD } from '../captures.ts';
 
 // Features are named as the decoder names CPUID's bits.
 const ran = (text, feature, vector, more, errorCode) =>

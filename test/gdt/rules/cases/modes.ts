@@ -10,7 +10,6 @@ import {
   IP,
   k32,
   kernel,
-  mov,
   NO_USER,
   NONE,
   PF,

@@ -198,7 +198,7 @@ export const registerCases = {
       /0xf8 in CS.*beyond the table's limit/,
     ),
     fires('IRET reloads the stale CS', returning(0x10, 0x10, { cs: cached(0x10, CODE32) }), 'error', /Likewise CS/),
-    fires('SYSENTER loads no DS', entered({ ds: cached(0x10, DATA) }), 'warning', /^DS holds[^]*overwritten\. Fix/),
+    fires('SYSENTER loads no DS', entered({ ds: cached(0x10, DATA) }), 'warning', /^DS holds.*overwritten\. Fix/),
     fires('no SYSENTER is set up', entered({ sysenterCs: 0 }), 'warning', /CS holds.*Likewise SS/),
     fires('it loads no base', entered({ ss: cached(0x10, BASED) }), 'warning', /SS holds/),
     fires('it loads no smaller limit', entered({ ss: cached(0x10, 0x00c193000000ffffn) }), 'warning', /SS holds/),

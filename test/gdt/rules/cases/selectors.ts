@@ -18,7 +18,6 @@ import {
   IP,
   k32,
   k64,
-  kernel,
   LDT_ENTRY,
   lgdt,
   load,

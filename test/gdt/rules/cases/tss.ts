@@ -155,7 +155,7 @@ export const tssCases = {
     quiet('packed', k64({ cpl: 3, tss: tss64(TOP) })),
     quiet(
       'the stack is in RSP1',
-      k64({ cpl: 3, tss: tss64(0, [12, 8, 0xffff800000000000n]), pages: { 0xffff7ffffffff000: 'none' } }),
+      k64({ cpl: 3, tss: tss64(0, [12, 8, 0xffff800000000000n]), pages: { '0xffff7ffffffff000': 'none' } }),
       'error tss-stack',
     ),
     quiet(

@@ -1,0 +1,55 @@
+// Timing whole processes, and a line of the report.
+
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { execa } from 'execa';
+import { echo } from 'zx';
+import { range } from '../../gdt/numbers.ts';
+import { BIN } from '../compile.ts';
+
+export type Work = () => Promise<unknown>;
+
+export const QEMU = ['-nodefaults', '-nic', 'none', '-display', 'none', '-accel', 'tcg'];
+export const ms = (time: number): string => `${time.toFixed(time < 20 ? 1 : 0)} ms`;
+
+/** The median time of each piece of work in milliseconds. They take turns, so that a busy moment hits all alike. */
+export async function medians(rounds: number, ...works: Work[]): Promise<number[]> {
+  const times = works.map((): number[] => []);
+  for (const _ of range(rounds)) {
+    for (const [index, work] of works.entries()) {
+      const start = performance.now();
+      await work();
+      times[index]?.push(performance.now() - start);
+    }
+  }
+  return times.map((each) => each.sort((a, b) => a - b)[rounds >> 1] ?? 0);
+}
+
+export const node = (...args: string[]): Promise<unknown> => execa(process.execPath, args, { stdout: 'ignore' });
+export const gdtlab =
+  (...args: string[]): Work =>
+  () =>
+    node(BIN, ...args);
+
+/** The same, and Node's peak memory over all its runs. */
+export function withPeak(folder: string, ...args: string[]): { work: Work; mib: () => number } {
+  const hook = join(folder, 'peak.cjs');
+  writeFileSync(
+    hook,
+    "process.on('exit', () => require('fs').writeFileSync(__filename + '.kib', String(process.resourceUsage().maxRSS)));",
+  );
+  let peak = 0;
+  const work = async (): Promise<void> => {
+    await node('--require', hook, BIN, ...args);
+    peak = Math.max(peak, Number(readFileSync(`${hook}.kib`, 'utf8')) / 1024);
+  };
+  return { work, mib: () => peak };
+}
+
+export function report(work: string, figures: string, ratio: number, target: number, atLeast = false): void {
+  const met = atLeast ? ratio >= target : ratio <= target;
+  if (!met) process.exitCode = 1;
+  echo(
+    `| ${work} | ${figures} | ${ratio.toFixed(2)} | ${atLeast ? 'at least' : 'at most'} ${target} | ${met ? 'met' : 'MISSED'} |`,
+  );
+}
