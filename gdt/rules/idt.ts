@@ -36,10 +36,7 @@ export function gatesOf({ live, mode }: Pick<Scene, 'live' | 'mode'>): IdtGate[]
 export function hasNarrowGates(scene: Pick<Scene, 'live' | 'mode'>): boolean {
   const head = (quad = 0n): bigint => quad & 0x9e00_ffff_0000n;
   const [idt = [], gates] = [scene.live?.idt, scene.mode === 'long' ? gatesOf(scene) : []];
-  return (
-    gates.length > 0 &&
-    gates.filter(({ vector }) => head(idt[vector * 2]) === head(idt[vector * 2 + 1])).length * 2 > gates.length
-  );
+  return gates.filter(({ vector }) => head(idt[vector * 2]) === head(idt[vector * 2 + 1])).length * 2 > gates.length;
 }
 
 /** Rewrites a gate, all 16 bytes of it in long mode. */

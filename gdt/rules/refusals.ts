@@ -7,16 +7,28 @@ import { capitalised, kindPhrase } from '../describe.ts';
 import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate, isWritable } from '../descriptor.ts';
 import { EMPTY } from '../entries.ts';
 import { BUSY_BIT, type Field, withFields } from '../layout.ts';
-import { cacheSegment, linearIp } from '../moment.ts';
+import { cacheSegment, type Fault, linearIp } from '../moment.ts';
 import { hex, quadHex } from '../numbers.ts';
 import type { Patch } from '../patch.ts';
-import { entryName, indexOf, isLocal, isNull, rplOf, selectorHex, withRpl } from '../selector.ts';
+import {
+  entryName,
+  indexOf,
+  isLocal,
+  isNull,
+  rplOf,
+  type SelectorRegister,
+  selectorHex,
+  withRpl,
+} from '../selector.ts';
 import { gatesPatch } from './idt.ts';
 import { operandPatch } from './operand-rules.ts';
 import { type Draft, entrySubject, type Subject } from './rule.ts';
 import type { Use, View } from './scene.ts';
 
 const FAR_BEYOND = 0x400;
+
+/** The other reasons raise nothing, are the protection at work, or have a rule of their own. */
+type Worded = Exclude<Reason, 'invisible-type' | 'privileged' | 'io-denied' | 'nested-task'>;
 
 interface Context {
   readonly view: View;
@@ -45,7 +57,7 @@ export function refusalDraft(view: View, use: Use, refusal: Refusal): Draft {
     problem,
     subjects = [],
     ...rest
-  } = words[reason]({ view, use, selector, entry: entryName(selector), quad, descriptor });
+  } = words[reason as Worded]({ view, use, selector, entry: entryName(selector), quad, descriptor });
   const lead =
     use.register && use.origin === 'crash' ? `${use.who} failed:` : `${use.who} is ${selectorHex(use.selector)}, and`;
   const message = `${capitalised(lead)} ${problem}.`;
@@ -81,7 +93,6 @@ function selectorPatch(
   const { instruction, registers } = view.capture.fault ?? {};
   if (better === undefined || !view.live) return undefined;
   const word = { kind: 'linear', size: 2, before: BigInt(selector), after: BigInt(better) } as const;
-  if (origin === 'tss') return { ...word, where: 'SS0', address: view.live.registers.segments.tr.base + 8n };
   if (vector !== undefined) return gatesPatch(view, selector, better);
   if (origin !== 'crash' || !instruction?.frame || !registers) return undefined;
   const slot = as === 'code' ? 1 : instruction.operation?.op === 'iret' ? 4 : 3;
@@ -187,9 +198,9 @@ function busy({ view, selector, entry, descriptor, quad }: Context): Words {
 }
 
 function pastLimit({ view, use, selector, entry }: Context): Words {
-  const registers = view.capture.fault?.registers;
-  const cache = registers?.segments[use.register ?? 'ds'];
-  if (!cache) return { problem: `the offset lies outside ${entry}`, fix: 'raise the limit', fields: ['limit', 'g'] };
+  // Only the instruction that crashed makes an access.
+  const { registers } = view.capture.fault as Fault;
+  const cache = registers.segments[use.register as SelectorRegister];
   const name = use.register?.toUpperCase();
   if (registers.mode !== 'real' && isRealModeLeftover(cache)) {
     return {
@@ -225,9 +236,7 @@ const rights =
       : change('set bit 41', quad, { type: descriptor.type | 2 })),
   });
 
-const plain = (problem: string, fix: string) => (): Words => ({ problem, fix });
-
-const words: Record<Reason, (context: Context) => Words> = {
+const words: Record<Worded, (context: Context) => Words> = {
   'null-selector': (context) => ({
     problem:
       context.use.as === 'stack'
@@ -245,7 +254,6 @@ const words: Record<Reason, (context: Context) => Words> = {
   'not-readable': wrongType('data or readable code'),
   'not-tss': wrongType('a TSS'),
   'not-ldt': wrongType('an LDT'),
-  'invisible-type': wrongType('of a type that this instruction accepts'),
   'not-stack': (context) => {
     const { descriptor, quad, use } = context;
     const flip = isData(descriptor) && descriptor.dpl === use.ring;
@@ -305,8 +313,8 @@ const words: Record<Reason, (context: Context) => Words> = {
     problem: `the limit of the TSS in ${entry} is too small for this`,
     ...change('set the limit to 0x67', quad, { limit: 0x67 }),
   }),
-  'stack-room': plain('the stack pointer lies outside that segment', "point it inside the stack segment's limit"),
-  'nested-task': plain('NT is set in the flags', 'clear NT before IRET'),
-  privileged: plain('only ring 0 may run this instruction', 'run it in ring 0'),
-  'io-denied': plain('the I/O bitmap denies the port', "clear the port's bit"),
+  'stack-room': () => ({
+    problem: 'the stack pointer lies outside that segment',
+    fix: "point it inside the stack segment's limit",
+  }),
 };

@@ -202,7 +202,7 @@ function pointerDrafts(view: View): Draft[] {
   return pointers.flatMap(({ name, shown, register, kind, offset }) => {
     const { selector, limit } = segments[register];
     const segment = cacheSegment(segments[register], 'protected');
-    const outcome = access(view.cpu.mode === 'long' ? { mode: 'compatibility' } : view.cpu, selector, segment, {
+    const outcome = access({ mode: 'protected' }, selector, segment, {
       kind,
       register,
       offset,

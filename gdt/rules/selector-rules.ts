@@ -173,13 +173,13 @@ export const selectorRules: readonly Rule[] = [
   ),
   refused(
     'wrong-descriptor-type',
-    ['not-code', 'not-readable', 'not-stack', 'not-tss', 'not-ldt', 'not-64-bit', 'local-selector', 'invisible-type'],
+    ['not-code', 'not-readable', 'not-stack', 'not-tss', 'not-ldt', 'not-64-bit', 'local-selector'],
     'A selector in use names the wrong kind of descriptor.',
     'CS takes code, SS writable data, the other segment registers data or readable code, LTR a TSS and LLDT an LDT.',
   ),
   refused(
     'privilege-mismatch',
-    ['dpl', 'privileged', 'io-denied'],
+    ['dpl'],
     "A descriptor's DPL does not suit the ring that uses it.",
     'Code and stack need a DPL equal to the ring; data needs a DPL that is no more privileged than the ring.',
   ),

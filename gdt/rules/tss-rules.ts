@@ -199,7 +199,7 @@ function istStacks(view: View): Draft[] {
 
 function ioMap(view: View): Draft[] {
   const { tr } = view.cpu;
-  if (!tr || tr.bits === 16 || tr.bytes.length < 0x68) return [];
+  if (!tr || tr.bytes.length < 0x68) return [];
   const start = Number(tssField(tr.bits, tr.bytes, 'ioMapBase'));
   const end = Math.min(tr.limit, start + IO_BITMAP_BYTES);
   // A bitmap that somebody meant ends in a byte of ones.

@@ -36,6 +36,9 @@ Object.assign(globalThis, { __stryker__: switches });
 const bundle = (): string => resolve(`test/bundle-${process.pid}.mjs`);
 let [loads, unmutated]: [number, Test[]] = [0, []];
 
+/** Mutants come in the order of the source, so the tests that have just killed go first. */
+const lastKill = new Map<string, number>();
+
 const load = async (): Promise<Test[]> => (await import(`${pathToFileURL(bundle())}?${loads++}`)).tests;
 
 async function failureOf({ body }: Test): Promise<string | undefined> {
@@ -53,10 +56,13 @@ async function mutantRun(options: MutantRunOptions): Promise<MutantRunResult> {
   // A mutant in a module's own statements shows only while the module loads.
   const tests = mutantActivation === 'static' ? await load().catch(String) : unmutated;
   if (typeof tests === 'string') return { status: MutantRunStatus.Error, errorMessage: tests };
-  const ids = testFilter ?? tests.map((_, index) => String(index));
+  const all = testFilter ?? tests.map((_, index) => String(index));
+  const ids = all.toSorted((a, b) => (lastKill.get(b) ?? 0) - (lastKill.get(a) ?? 0));
   for (const [done, id] of ids.entries()) {
     const failureMessage = await failureOf(tests[Number(id)] as Test);
-    if (failureMessage) return { status: MutantRunStatus.Killed, killedBy: [id], failureMessage, nrOfTests: done + 1 };
+    if (!failureMessage) continue;
+    lastKill.set(id, performance.now());
+    return { status: MutantRunStatus.Killed, killedBy: [id], failureMessage, nrOfTests: done + 1 };
   }
   return { status: MutantRunStatus.Survived, nrOfTests: ids.length };
 }

@@ -59,8 +59,8 @@ function wrongSize(view: View): Draft[] {
   const refused = refusedReturn(view);
   if (!refused || (isFrameLike(refused, slotsOf(refused, refused.size)) && refused.size > 2)) return [];
   const { op, size, fault } = refused;
-  const meant = (fault.registers.mode === 'long' ? [8, 4] : [4, 2]).find(
-    (each) => each !== size && works(refused, slotsOf(refused, each)),
+  const meant = (fault.registers.mode === 'long' ? [8, 4] : [4, 2]).find((each) =>
+    works(refused, slotsOf(refused, each)),
   );
   if (!meant) return [];
   const [ip = 0n, cs = 0n] = slotsOf(refused, meant);

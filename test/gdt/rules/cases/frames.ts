@@ -311,6 +311,11 @@ export const frameCases = {
       /other way round.*push SS, the stack pointer/,
     ),
     fires('five slots in reverse', iret32([0x1b, STACK, 2, 0x23, BACK]), 'error', /reverse order/),
+    quiet(
+      'code that is not present, in the same ring',
+      iret32([BACK, 0x30, 2, 0x1111, 0x2222], 0x30, { gdt: { 6: 0x00cf1b000000ffffn } }),
+      'error not-present',
+    ),
     fires('no flags', iret32([BACK, 0x23, STACK, 0x1b, 0], 0), 'error', /no slot for the flags/),
     fires('SS and ESP swapped', iret32([BACK, 0x23, 2, 0x1b, STACK], 0x9000), 'error', /wrong way round/),
     fires(
