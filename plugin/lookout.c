@@ -16,10 +16,9 @@
 
 enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, PAGE = 4096, TALLIES = 1 << 16, RAN_BITS = 1 << 25 };
 /* How often one instruction is looked at before only its 2^n-th runs are. */
-enum { EVERY_LOAD = 64, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, MOST_CALLS = 256, MOST_ACCESSES = 256 };
+enum { EVERY_LOAD = 64, EVERY_LOW_LOAD = 8, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, MOST_CALLS = 256, MOST_ACCESSES = 256 };
 /* So many like returns in a row are noted, and so many instructions of zeros are no code. */
-enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64, VECTOR_TABLE = 0x400 };
-
+enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64, VECTOR_TABLE = 0x400, LOW_MEMORY = 0x100000 };
 
 /* Keeps the work for every block and every store down to a test. */
 #define RARE __attribute__((noinline))
@@ -39,10 +38,10 @@ static volatile struct {
     uint8_t ran[RAN_BITS / 8];
 } *shared;
 
-enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, LOW, EXIT, OUT, SAVE };
+enum kind { NONE, LGDT, LIDT, LTR, LLDT, CONTROL, FAR, RETURN, CALL, ACCESS, ZEROS, WRITE, STORE, MARK, BEGUN, STRAY, LOW, EXIT, HALT, OUT, SAVE };
 static const char *const names[] = {
     "", "lgdt", "lidt", "ltr", "lldt", "control", "far", "return", "call", "access", "zeros", "write", "store", "mark",
-    "begun", "stray", "low", "exit",
+    "begun", "stray", "low", "exit", "halt",
 };
 
 static struct cpu {
@@ -180,8 +179,10 @@ static void begin(unsigned index, enum kind kind, void *data)
     cpu->site = (uintptr_t)data;
     cpu->operand = -1;
     uint64_t count = tally(index, kind, cpu->site);
+    /* A boot loader loads the same two tables around each call to the BIOS. */
+    uint64_t loads = cpu->site < LOW_MEMORY ? EVERY_LOW_LOAD : EVERY_LOAD;
     cpu->due = kind == CALL ? count == 1 && tally(index, CALL, 0) <= MOST_CALLS
-                            : is_due(count, kind <= LLDT ? EVERY_LOAD : EVERY_TRANSFER);
+                            : is_due(count, kind <= LLDT ? loads : EVERY_TRANSFER);
     cpu->announced = cpu->due || (kind == RETURN && is_news(cpu));
     if (cpu->announced) note(index, BEGUN, 0, cpu->site, 0, 0);
 }
@@ -217,6 +218,12 @@ static void on_low(unsigned index, void *data)
     struct cpu *cpu = &cpus[index];
     uint64_t address = (uintptr_t)data, before = cpu->block == address ? cpu->before_zeros : cpu->block;
     if (shared->recording && tally(index, LOW, 0) <= EVERY_WRITE) note(index, LOW, 1, before, address, 0);
+}
+
+/* It saves gdtlab the wait for its next look. */
+static void on_halt(unsigned index, void *data)
+{
+    if (!is_skipped((uintptr_t)data) && tally(index, HALT, (uintptr_t)data) == 1) note(index, HALT, 0, 0, 0, 0);
 }
 
 static uint64_t page_of(uint64_t linear)
@@ -275,6 +282,7 @@ static enum kind kind_of(const uint8_t *bytes, size_t size)
     if (size == 2 && !bytes[0] && !bytes[1]) return ZEROS;
     while (size > 1 && is_prefix(*bytes)) bytes++, size--;
     int opcode = bytes[0], second = size > 1 ? bytes[1] : 0, third = size > 2 ? bytes[2] : 0, field = third >> 3 & 7;
+    if (opcode == 0xf4) return HALT;
     if (opcode == 0xcf) return RETURN;
     if ((opcode & 0xf6) == 0xe6) return exit_file < 0 ? NONE : OUT;
     if (opcode == 0xea || opcode == 0x9a || opcode == 0xca || opcode == 0xcb) return FAR;
@@ -313,6 +321,11 @@ static void on_translation(void *first, void *second)
     enum kind before = NONE;
     static unsigned blocks;
     int fresh = 0, is_early = blocks < EARLY_BLOCKS && ++blocks;
+    /* Until a kernel's entry only the firmware runs, and watching that would take as long as the rest of a small run. */
+    if (!is_early && !shared->recording && !shared->mark_count) {
+        shared->fresh += runs_first_time(qemu_plugin_tb_vaddr(block));
+        return;
+    }
     /* Gates are written by the hundred. They are read again when new code comes, as a handler's first run is. */
     struct cpu *writer = __atomic_exchange_n(&gate_writer, 0, __ATOMIC_RELAXED);
     if (writer) writer->wrote = 1;
@@ -331,6 +344,7 @@ static void on_translation(void *first, void *second)
         if (kind && kind <= CALL) qemu_plugin_register_vcpu_insn_exec_cb(instruction, beginnings[kind], NO_REGISTERS, data);
         if (!each && address < VECTOR_TABLE) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_low, NO_REGISTERS, data);
         if (before == OUT) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_sent, NO_REGISTERS, data);
+        if (kind == HALT) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_halt, NO_REGISTERS, data);
         if (kind == OUT) qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_out, NO_REGISTERS, data);
         if (tracer) qemu_plugin_register_vcpu_insn_exec_cb(instruction, tracer, NO_REGISTERS, data);
         if (kind && kind <= LIDT) qemu_plugin_register_vcpu_mem_cb(instruction, on_operand, NO_REGISTERS, BOTH, data);

@@ -194,6 +194,7 @@ export class QemuGuest extends QemuMachine implements Guest {
 
   async advance(ms: number, heedsSerial = true): Promise<GuestEvent> {
     const { changes } = this.qemu.process;
+    const { halts } = this.stream;
     if (!this.running) await this.resume();
     const event = await changes.until(
       () =>
@@ -201,7 +202,9 @@ export class QemuGuest extends QemuMachine implements Guest {
           ? 'stop'
           : heedsSerial && this.serial.matched
             ? 'serial'
-            : undefined,
+            : this.stream.halts > halts
+              ? 'running'
+              : undefined,
       ms,
     );
     if (this.exitStatus !== undefined && (event === 'stop' || !this.lookout)) {

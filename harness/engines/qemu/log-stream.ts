@@ -22,6 +22,8 @@ const DUMP_END = '\nEFER=';
 const MOST_WAITING = 1 << 16;
 
 export class LogStream {
+  /** How often a CPU has come to a HLT that it had not run before. */
+  halts = 0;
   private partial = '';
   private waiting = '';
   /** The CPUs that have begun an instruction which a note will report. */
@@ -45,16 +47,21 @@ export class LogStream {
         break;
       }
       const note = parseNote(piece.slice(0, end));
-      // A CPU that runs code has finished its delivery.
-      const deliveries = this.deliveries(note.name === 'mark' ? note.cpu : undefined);
-      const between = this.begun.delete(note.cpu) && note.name !== 'begun';
-      for (const delivery of between ? [] : deliveries) this.onItem?.(delivery);
-      if (note.name === 'begun') this.begun.add(note.cpu);
-      else this.onItem?.(between ? { ...note, deliveries } : note);
+      if (note.name === 'halt') this.halts++;
+      else this.pass(note);
       text += piece.slice(end + 1);
       this.take(piece.slice(end + 1));
     }
     this.onText(text);
+  }
+
+  private pass(note: Note): void {
+    // A CPU that runs code has finished its delivery.
+    const deliveries = this.deliveries(note.name === 'mark' ? note.cpu : undefined);
+    const between = this.begun.delete(note.cpu) && note.name !== 'begun';
+    for (const delivery of between ? [] : deliveries) this.onItem?.(delivery);
+    if (note.name === 'begun') this.begun.add(note.cpu);
+    else this.onItem?.(between ? { ...note, deliveries } : note);
   }
 
   /** Passes on the deliveries that are complete. */
