@@ -34,7 +34,9 @@ test.concurrent.for([
   // On a 64-bit CPU, the 32-bit build turns long mode on to reach all memory.
   [/ia32\.bin$/, /protected|compatibility/],
 ])('memtest86+ %s passes', async ([pattern, mode]) => {
-  const result = await check(realKernel(pattern), { append: 'console=ttyS0', untilSerial: 'Memtest86+', timeout: 100 });
+  // It tests memory before it writes to the serial port, which takes half a minute at the default size.
+  const options = { memory: 16, append: 'console=ttyS0', untilSerial: 'Memtest86+', timeout: 100 };
+  const result = await check(realKernel(pattern), options);
   expect(result).toPassAudit();
   expect(result.cpus[0].mode).toMatch(mode);
 });
