@@ -1,9 +1,8 @@
 // An emulator's process and its scratch folder. It knows no protocol.
 
 import type { Duplex } from 'node:stream';
-import type { ResultPromise } from 'execa';
 import type { EnvironmentError } from '../gdt/errors.ts';
-import { hold, kill, removeFolder, spawn } from './lifetime.ts';
+import { type Child, hold, kill, removeFolder, spawn } from './lifetime.ts';
 import { Tail } from './tail.ts';
 import { commandLine, failure } from './tools.ts';
 import { Changes } from './waiting.ts';
@@ -35,7 +34,7 @@ export class EmulatorProcess {
   ended = false;
   /** Once it has ended, unless a signal did that. */
   status?: number;
-  private readonly child: ResultPromise;
+  private readonly child: Child;
   readonly exited: Promise<void>;
 
   constructor(private readonly launch: Launch) {
@@ -46,8 +45,7 @@ export class EmulatorProcess {
       'pipe',
       ...new Array<'pipe'>(channels).fill('pipe'),
     ] as const;
-    this.child = spawn(file, args, { cwd, stdio, buffer: false, env: { ...env, TMPDIR: folder } });
-    for (const stream of this.child.stdio) stream?.on('error', () => {});
+    this.child = spawn(file, args, { cwd, stdio: [...stdio], env: { ...env, TMPDIR: folder } });
     for (const stream of [this.child.stdout, this.child.stderr]) {
       stream?.on('data', (bytes: Buffer) => {
         this.output.add(bytes.toString('latin1'));
@@ -55,13 +53,13 @@ export class EmulatorProcess {
         this.changes.notify();
       });
     }
-    this.exited = this.child.then(({ signal, exitCode, originalMessage }) => {
+    this.exited = this.child.ended.then(({ signal, exitCode, error }) => {
       this.ended = true;
       this.status = exitCode;
       const how = signal
         ? `was ended by ${signal}`
         : exitCode === undefined
-          ? `could not start: ${originalMessage}`
+          ? `could not start: ${error?.message}`
           : `exited with status ${exitCode}`;
       const reason = launch.lastWords?.(this.output.text);
       this.changes.fail(

@@ -1,6 +1,5 @@
 // Compiling the QEMU plugin in plugin/.
 
-import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { scratchFolder } from './lifetime.ts';
@@ -12,13 +11,11 @@ const sourceOf = (name: string): string => join(packageRoot(), 'plugin', name);
 
 /** Where the build keeps it. The name fits one source and one kind of computer. */
 export function builtPlugin(): string {
-  const hash = createHash('sha256');
-  for (const name of ['lookout.c', 'qemu-api.h']) hash.update(readFileSync(sourceOf(name)));
-  return join(
-    packageRoot(),
-    'dist',
-    `lookout-${process.platform}-${process.arch}-${hash.digest('hex').slice(0, 12)}.so`,
-  );
+  // FNV-1a, as node:crypto takes milliseconds to load.
+  let hash = 0x811c_9dc5;
+  for (const name of ['lookout.c', 'qemu-api.h'])
+    for (const byte of readFileSync(sourceOf(name))) hash = Math.imul(hash ^ byte, 0x0100_0193);
+  return join(packageRoot(), 'dist', `lookout-${process.platform}-${process.arch}-${(hash >>> 0).toString(16)}.so`);
 }
 
 export async function compilePlugin(output: string): Promise<string> {

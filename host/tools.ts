@@ -4,6 +4,8 @@ import { spawnSync } from 'node:child_process';
 import { EnvironmentError } from '../gdt/errors.ts';
 import { kill, spawn } from './lifetime.ts';
 
+const MOST_OUTPUT = 1 << 16;
+
 export interface ToolResult {
   readonly ok: boolean;
   readonly timedOut: boolean;
@@ -38,22 +40,31 @@ export async function tryTool(
   const child = spawn(file, args, {
     cwd,
     env: { ...env, TMPDIR: cwd },
-    stdin: 'ignore',
-    all: true,
-    maxBuffer: 1 << 16,
+    stdio: ['ignore', 'pipe', 'pipe'],
   });
   let timedOut = false;
   const stop = (): void => kill(child);
+  const said: Buffer[] = [];
+  let size = 0;
+  for (const stream of [child.stdout, child.stderr])
+    stream?.on('data', (bytes: Buffer) => {
+      if (size <= MOST_OUTPUT) said.push(bytes);
+      size += bytes.length;
+      if (size > MOST_OUTPUT) stop();
+    });
   const timer = setTimeout(() => {
     timedOut = true;
     stop();
   }, seconds * 1000);
   signal?.addEventListener('abort', stop);
-  const { failed, all, originalMessage } = await child;
+  const { exitCode, error } = await child.ended;
   clearTimeout(timer);
   signal?.removeEventListener('abort', stop);
   signal?.throwIfAborted();
-  return { ok: !failed, timedOut, output: String(all || originalMessage || '') };
+  const output = Buffer.concat(said)
+    .toString('utf8', 0, MOST_OUTPUT)
+    .replace(/\r?\n$/, '');
+  return { ok: exitCode === 0 && size <= MOST_OUTPUT, timedOut, output: output || (error?.message ?? '') };
 }
 
 export async function runTool(file: string, args: readonly string[], options: ToolOptions): Promise<string> {

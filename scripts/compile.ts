@@ -14,7 +14,7 @@ export const BIN = join(root, 'dist/bin/gdtlab.cjs');
 const LIBRARY = join(root, 'dist/harness/index.js');
 
 /** Each becomes a file of its own, which Node reads only for a command that needs it. */
-const HEAVY = ['execa', 'tmp', 'yaml', 'zod/mini'];
+const HEAVY = ['yaml', 'zod/mini'];
 const fileOf = (name: string): string => name.replace('/', '-');
 
 const START = "import { runBundle } from './scripts/cached-require.ts'; runBundle(__dirname, 'main.cjs');";

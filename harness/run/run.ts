@@ -86,11 +86,11 @@ export async function runCommand(
     const ended = await abortable(
       signal,
       () => kill(child),
-      async () => child,
+      () => child.ended,
     );
     if (ended.exitCode === undefined && !ended.signal)
       throw new InputError(
-        `cannot run ${quoted(program)}: ${ended.code === 'ENOENT' ? 'there is no such command' : ended.originalMessage}`,
+        `cannot run ${quoted(program)}: ${ended.error?.code === 'ENOENT' ? 'there is no such command' : ended.error?.message}`,
       );
     const all = await outcomesIn(folder, signal);
     // Scripts try arguments on QEMU, to see which it takes.

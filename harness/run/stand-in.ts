@@ -48,7 +48,7 @@ export async function standIn(
   now: AbortSignal,
 ): Promise<number> {
   const given = parseArguments(words);
-  const passOn = async (): Promise<number> => (await spawn(file, words, { stdio: 'inherit' })).exitCode ?? 1;
+  const passOn = async (): Promise<number> => (await spawn(file, words, { stdio: 'inherit' }).ended).exitCode ?? 1;
   if (isQuestion(given) || bootedBy(given).length === 0) return passOn();
   const options = deserialize(readFileSync(join(folder, OPTIONS_FILE))) as StandInOptions;
   // The names sort in the order in which the QEMUs started.
