@@ -10,6 +10,7 @@ import type { ReportFlags } from './options.ts';
 import { EXIT, errorMessage, paint, printError, raiseExit } from './output.ts';
 import { protectReports } from './outputs.ts';
 import { bar, Progress } from './progress.ts';
+import { print } from './stdout.ts';
 
 export interface Batch {
   readonly command: string;
@@ -40,13 +41,13 @@ export async function runBatch({
   let passed = 0;
 
   // With --json, standard output holds nothing else. A runner reads annotations from either stream.
-  const annotate = (lines: string): unknown =>
-    process.env.GITHUB_ACTIONS === 'true' && (flags.json ? process.stderr : process.stdout).write(lines);
+  const annotate = (lines: string): unknown => (flags.json ? process.stderr.write(lines) : print(lines));
+  const annotates = process.env.GITHUB_ACTIONS === 'true';
   const report = (result: Result): void => {
     if (result.ok) passed++;
     else raiseExit(EXIT.failed);
-    process.stdout.write(flags.json ? `${JSON.stringify(resultJson(result))}\n` : text(result, look));
-    annotate(annotations(result));
+    print(flags.json ? `${JSON.stringify(resultJson(result))}\n` : text(result, look));
+    if (annotates) annotate(annotations(result));
     if (flags.junit !== undefined) cases.push(testCase(result));
     if (html) articles.push(html.resultHtml(result));
   };
@@ -56,10 +57,8 @@ export async function runBatch({
     if (!said.has(message)) printError(error);
     if (error instanceof EnvironmentError) said.add(message);
     if (flags.json)
-      process.stdout.write(
-        `${JSON.stringify(errorJson(input, error instanceof InputError ? 'input' : 'environment', message))}\n`,
-      );
-    annotate(annotation('error', input, 'gdtlab', message));
+      print(`${JSON.stringify(errorJson(input, error instanceof InputError ? 'input' : 'environment', message))}\n`);
+    if (annotates) annotate(annotation('error', input, 'gdtlab', message));
     cases.push({ name: input, problem: { kind: 'error', message, text: message } });
     if (html) articles.push(html.errorHtml(input, message));
   };
@@ -76,15 +75,15 @@ export async function runBatch({
         ),
       );
     }
-    const print = await underWay.shift();
+    const tell = await underWay.shift();
     progress.clear();
-    if (!signal.aborted) print?.();
+    if (!signal.aborted) tell?.();
     if (done + 1 < inputs.length) progress.show(() => bar(done + 1, inputs.length));
   }
   await Promise.all(underWay);
   progress.clear();
   if (signal.aborted) return;
-  if (inputs.length > 1 && !flags.json) process.stdout.write(`\n${passed} of ${inputs.length} passed\n`);
+  if (inputs.length > 1 && !flags.json) print(`\n${passed} of ${inputs.length} passed\n`);
   await writeReports(command, flags, cases, articles);
 }
 

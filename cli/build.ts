@@ -8,6 +8,7 @@ import { writeWhole } from '../host/output-file.ts';
 import { examples, tableFlags, typedQuads } from './options.ts';
 import type { Run } from './output.ts';
 import { protectInputs, protectKind } from './outputs.ts';
+import { isTerminal, print } from './stdout.ts';
 
 export function buildCommand(program: Command, { signal }: Run): void {
   const command = program
@@ -32,18 +33,17 @@ export function buildCommand(program: Command, { signal }: Run): void {
       const quads = typedQuads(words);
       if (!quads && words.length > 1) throw new InputError('build takes one table');
       const binary = buildFormats.indexOf(format) < buildFormats.indexOf('nasm');
-      if (output === '-' && (json || (binary && process.stdout.isTTY)))
-        throw new InputError('name the file to write with -o');
+      if (output === '-' && (json || (binary && isTerminal(1)))) throw new InputError('name the file to write with -o');
       protectInputs(words, output);
       const input = words.join(' ');
       const { build, recogniserOf } = await import('../harness/tables/build.ts');
       if (existsSync(output)) protectKind(output, ...(await recogniserOf(format)));
       const bytes = await build(quads ?? input, { ...flags, signal });
-      if (output === '-') return void process.stdout.write(bytes);
+      if (output === '-') return print(bytes);
       writeWhole(output, bytes);
       const line = json
         ? JSON.stringify({ version: 1, input, ok: true, output, format, size: bytes.length })
         : `Wrote ${printable(output)} (${format}, ${bytes.length} bytes)`;
-      process.stdout.write(`${line}\n`);
+      print(`${line}\n`);
     });
 }

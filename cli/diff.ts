@@ -8,6 +8,7 @@ import { writeReports } from './batch.ts';
 import { examples, type ReportFlags, readingFlags, reportFlags, typedQuads } from './options.ts';
 import { EXIT, paint, type Run, raiseExit } from './output.ts';
 import { protectReports } from './outputs.ts';
+import { print } from './stdout.ts';
 
 export function diffCommand(program: Command, { signal }: Run): void {
   const command = program
@@ -24,7 +25,7 @@ export function diffCommand(program: Command, { signal }: Run): void {
       const tables = [await read(a), await read(b)] as const;
       const differences = diffTables(...tables);
       if (differences.length > 0) raiseExit(EXIT.failed);
-      process.stdout.write(
+      print(
         flags.json
           ? `${JSON.stringify(diffJson(a, b, differences))}\n`
           : differencesText(a, b, differences, { paint: paint() }),

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { columns, printable } from '../harness/report/text.ts';
 import { examples } from './options.ts';
 import { EXIT, paint, raiseExit } from './output.ts';
+import { print } from './stdout.ts';
 
 export function doctorCommand(program: Command): void {
   program
@@ -12,8 +13,7 @@ export function doctorCommand(program: Command): void {
     .action(async ({ json }: { json?: boolean }) => {
       const { tools, engines, kvm, install, ok } = await (await import('../harness/engines/doctor.ts')).diagnose();
       if (!ok) raiseExit(EXIT.environment);
-      if (json)
-        return void process.stdout.write(`${JSON.stringify({ version: 1, ok, tools, engines, kvm, install })}\n`);
+      if (json) return print(`${JSON.stringify({ version: 1, ok, tools, engines, kvm, install })}\n`);
       const { engineNames } = await import('../harness/report/overview.ts');
       const rows = columns(
         tools.map(({ name, found, version, path, required, purpose }) => [
@@ -36,6 +36,6 @@ export function doctorCommand(program: Command): void {
             : `- ${engineNames[name]} cannot be used: ${printable(problem ?? '')}`,
         ),
       ];
-      process.stdout.write(`${lines.join('\n')}\n${install ? `\nInstall what is missing with:\n  ${install}\n` : ''}`);
+      print(`${lines.join('\n')}\n${install ? `\nInstall what is missing with:\n  ${install}\n` : ''}`);
     });
 }

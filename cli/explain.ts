@@ -9,6 +9,7 @@ import { type ExplainOptions, explain, explainDescriptor } from '../harness/tabl
 import { runBatch } from './batch.ts';
 import { examples, judgingFlags, type ReportFlags, tableFlags, typedQuads } from './options.ts';
 import type { Run } from './output.ts';
+import { print } from './stdout.ts';
 
 export function explainCommand(program: Command, { signal }: Run): void {
   const command = program
@@ -62,5 +63,5 @@ function printRules(id: string, { json }: ReportFlags): void {
           '',
           ...wrapped(explanation, 84),
         ]);
-  process.stdout.write(`${lines.join('\n')}\n`);
+  print(`${lines.join('\n')}\n`);
 }

@@ -4,17 +4,21 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { packageRoot } from '../host/package-root.ts';
-import { bootCommand } from './boot.ts';
-import { buildCommand } from './build.ts';
-import { checkCommand } from './check.ts';
-import { diffCommand } from './diff.ts';
-import { doctorCommand } from './doctor.ts';
-import { explainCommand } from './explain.ts';
 import { EXIT, printError, type Run, raiseExit } from './output.ts';
-import { runCommand, standInCommand } from './run.ts';
+import { print } from './stdout.ts';
+
+const COMMANDS = new Map<string, () => Promise<(program: Command, run: Run) => void>>([
+  ['run', async () => (await import('./run.ts')).runCommand],
+  ['check', async () => (await import('./check.ts')).checkCommand],
+  ['boot', async () => (await import('./boot.ts')).bootCommand],
+  ['explain', async () => (await import('./explain.ts')).explainCommand],
+  ['build', async () => (await import('./build.ts')).buildCommand],
+  ['diff', async () => (await import('./diff.ts')).diffCommand],
+  ['doctor', async () => (await import('./doctor.ts')).doctorCommand],
+]);
 
 async function main(argv: readonly string[]): Promise<void> {
-  if (argv[0] === 'stand-in') return standInCommand(argv.slice(1));
+  if (argv[0] === 'stand-in') return (await import('./run.ts')).standInCommand(argv.slice(1));
   const interrupted = new AbortController();
   // Reading a terminal blocks, and would block a handler too. Without one, the guardian cleans up.
   for (const [signal, status] of argv.includes('-') && argv[0] !== 'run'
@@ -30,29 +34,20 @@ async function main(argv: readonly string[]): Promise<void> {
       interrupted.abort();
     });
   }
-  process.stdout.on('error', () => process.exit(141));
   // For `check` and `run`, what follows -- is not gdtlab's.
   const split = (argv[0] === 'check' || argv[0] === 'run') && argv.includes('--') ? argv.indexOf('--') : argv.length;
   const run: Run = { signal: interrupted.signal, rest: argv.slice(split + 1) };
   const program = new Command('gdtlab')
     .description('Prove that an x86 Global Descriptor Table works, and learn why when it does not.')
     .version(JSON.parse(readFileSync(join(packageRoot(), 'package.json'), 'utf8')).version)
-    .configureOutput({ outputError: (text) => printError(text.replace(/^error: /, '').trimEnd()) })
+    .configureOutput({ writeOut: print, outputError: (text) => printError(text.replace(/^error: /, '').trimEnd()) })
     .addHelpText(
       'after',
       '\nExamples:\n  gdtlab run -- make qemu\n  gdtlab check kernel.elf\n  gdtlab boot gdt.txt\n  gdtlab explain 0x00af9a000000ffff\n\nExit status: 0 passed; 1 the table or kernel is at fault; 2 bad usage or input; 3 the environment.',
     )
     .exitOverride();
-  for (const define of [
-    runCommand,
-    checkCommand,
-    bootCommand,
-    explainCommand,
-    buildCommand,
-    diffCommand,
-    doctorCommand,
-  ])
-    define(program, run);
+  const named = COMMANDS.get(argv[0] ?? '');
+  for (const load of named ? [named] : COMMANDS.values()) (await load())(program, run);
   try {
     await program.parseAsync(argv.slice(0, split), { from: 'user' });
   } catch (error) {

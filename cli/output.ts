@@ -2,6 +2,7 @@
 
 import { EnvironmentError, InputError } from '../gdt/errors.ts';
 import { coloured, type Paint, plain, printableLines } from '../harness/report/text.ts';
+import { isTerminal } from './stdout.ts';
 
 export const EXIT = { passed: 0, failed: 1, input: 2, environment: 3 } as const;
 
@@ -30,5 +31,5 @@ export function printError(error: unknown): void {
 }
 
 export function paint(): Paint {
-  return process.stdout.isTTY && !process.env.NO_COLOR && process.env.TERM !== 'dumb' ? coloured : plain;
+  return isTerminal(1) && !process.env.NO_COLOR && process.env.TERM !== 'dumb' ? coloured : plain;
 }

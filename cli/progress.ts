@@ -1,14 +1,16 @@
 import { printable } from '../harness/report/text.ts';
+import { isTerminal } from './stdout.ts';
 
 const INTERVAL_MS = 100;
 
 /** One line on standard error that rewrites itself. Off a terminal it shows nothing. */
 export class Progress {
+  private readonly isSeen = isTerminal(2);
   private shown = false;
   private last = 0;
 
   show(text: () => string): void {
-    if (!process.stderr.isTTY || (this.shown && performance.now() - this.last < INTERVAL_MS)) return;
+    if (!this.isSeen || (this.shown && performance.now() - this.last < INTERVAL_MS)) return;
     process.stderr.write(`\r${printable(text()).slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
     this.shown = true;
     this.last = performance.now();

@@ -3,6 +3,7 @@ import type { RunOptions } from '../harness/run/run.ts';
 import { examples, judgingFlags, kernelFlags, type ReportFlags, seconds } from './options.ts';
 import { EXIT, type Run, raiseExit } from './output.ts';
 import { protectReports } from './outputs.ts';
+import { print } from './stdout.ts';
 
 export function runCommand(program: Command, { signal, rest }: Run): void {
   const command = program
@@ -36,7 +37,7 @@ export function runCommand(program: Command, { signal, rest }: Run): void {
         output: flags.json ? 'stderr' : 'stdout',
       });
       // The guest's last line may have no end.
-      if (!flags.json) process.stdout.write('\n');
+      if (!flags.json) print('\n');
       const waiting = [...outcomes];
       const inputs = outcomes.map((outcome) => ('result' in outcome ? outcome.result : outcome).input);
       await runBatch({

@@ -7,7 +7,7 @@ import { literalArrays, parseQuadLines } from '../gdt/formats/arrays.ts';
 import { looksLikeBochsLog } from '../gdt/formats/bochs-log.ts';
 import { parseDecoded } from '../gdt/formats/decoded.ts';
 import { decodeText } from '../gdt/formats/encoding.ts';
-import { type InputFormat, languagesOf, looksLikeSpec, sourceLanguages } from '../gdt/formats/recognise.ts';
+import { type InputFormat, isQuadList, languagesOf, looksLikeSpec, sourceLanguages } from '../gdt/formats/recognise.ts';
 import { looksLikeLog } from '../gdt/formats/saved-log.ts';
 import { parseTableText } from '../gdt/formats/text.ts';
 import { configure, fromBytes, type Table, type TableOptions } from '../gdt/table.ts';
@@ -64,7 +64,7 @@ async function parse(source: ByteSource, path: string, options: ReadOptions): Pr
   if (text === undefined) return binaryTable(bytes, options);
   if (text.split('\n', MOST_LINES + 2).length > MOST_LINES + 1)
     throw new InputError(`it has more than ${MOST_LINES} lines, the limit for a table file`);
-  return textTable(text, path, options);
+  return !inputFormat && isQuadList(text) ? numberTable(text, options) : textTable(text, path, options);
 }
 
 async function textTable(text: string, path: string, options: ReadOptions): Promise<Table> {
@@ -99,7 +99,11 @@ async function textTable(text: string, path: string, options: ReadOptions): Prom
   if (format === 'array' || (unread[0] && !/^\s*\w+( <.*>)?:?\s+\w\w/m.test(text)))
     throw unread[0]?.error ?? new InputError('there is no array in it');
   const decoded = allows('dump') ? parseDecoded(text, options) : undefined;
-  if (decoded) return decoded;
+  return decoded ?? numberTable(text, options);
+}
+
+async function numberTable(text: string, options: ReadOptions): Promise<Table> {
+  const { inputFormat: format } = options;
   const parsed = parseTableText(text, format === 'quads' || format === 'dump' ? format : undefined);
   return Array.isArray(parsed) ? (await searcher()).tableInDumps(parsed, options) : fromBytes(parsed, options);
 }

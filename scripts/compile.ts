@@ -1,10 +1,11 @@
 // Compiles the library with tsc, and bundles the command line so that it starts quickly.
 
-import { chmodSync, existsSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { chmodSync, existsSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { type BuildOptions, build, type Plugin } from 'esbuild';
 import { execa } from 'execa';
+import { withScratch } from '../host/lifetime.ts';
 import { packageRoot } from '../host/package-root.ts';
 import { builtPlugin, compilePlugin } from '../host/plugin.ts';
 import { locate } from '../host/programs.ts';
@@ -17,20 +18,27 @@ const LIBRARY = join(root, 'dist/harness/index.js');
 const HEAVY = ['yaml', 'zod/mini'];
 const fileOf = (name: string): string => name.replace('/', '-');
 
-const START = "import { runBundle } from './scripts/cached-require.ts'; runBundle(__dirname, 'main.cjs');";
+const START = "import { runCommand } from './scripts/cached-require.ts'; runCommand(__dirname, require);";
 
 const splitHeavy: Plugin = {
   name: 'split-heavy',
   setup(bundler) {
-    // Commander loads this for commands that are programs of their own, and gdtlab has none.
-    bundler.onResolve({ filter: /^node:child_process$/ }, ({ path, importer }) =>
-      importer.includes('commander') ? { path, namespace: 'unused' } : undefined,
-    );
-    bundler.onLoad({ filter: /./, namespace: 'unused' }, () => ({ contents: '' }));
     bundler.onResolve({ filter: new RegExp(`^(${HEAVY.join('|')})$`) }, ({ path }) => ({
       path: `./${fileOf(path)}.cjs`,
       external: true,
     }));
+  },
+};
+
+/** `explain` is over in milliseconds, so it has a bundle without the other commands. */
+const onlyExplain: Plugin = {
+  name: 'only-explain',
+  setup(bundler) {
+    bundler.onResolve({ filter: /./ }, ({ path, importer, kind }) =>
+      kind === 'dynamic-import' && importer === join(root, 'cli/main.ts') && path !== './explain.ts'
+        ? { external: true }
+        : undefined,
+    );
   },
 };
 
@@ -52,7 +60,8 @@ export async function buildAll(): Promise<void> {
     ...common,
     outdir: 'dist/bin',
     outExtension: { '.js': '.cjs' },
-    banner: { js: `'use strict';${moduleUrl}` },
+    banner: { js: `(function (module, exports, require, __filename) {'use strict';${moduleUrl}` },
+    footer: { js: '})' },
   };
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
   await Promise.all([
@@ -60,17 +69,43 @@ export async function buildAll(): Promise<void> {
     build({ ...bundled, entryPoints: Object.fromEntries(HEAVY.map((name) => [fileOf(name), name])) }),
     build({ ...bundled, entryPoints: ['cli/main.ts'], external: ['iced-x86'], plugins: [splitHeavy] }),
     build({
+      ...bundled,
+      entryPoints: { explain: 'cli/main.ts' },
+      external: ['iced-x86'],
+      plugins: [splitHeavy, onlyExplain],
+    }),
+    build({
       ...common,
       stdin: { contents: START, resolveDir: root },
       outfile: BIN,
       banner: { js: '#!/usr/bin/env node' },
     }),
   ]);
-  await execa(process.execPath, ['--import', 'tsx', 'scripts/fill-code-cache.ts'], { cwd: root, reject: false });
   chmodSync(BIN, 0o755);
   // Without it, each run compiles the plugin for itself, or says that it has no history.
   if (locate('cc'))
     await compilePlugin(builtPlugin()).catch((error: Error) => console.error(`gdtlab: ${error.message}`));
+  await withScratch(fillCodeCaches);
+}
+
+/** Runs the commands that people wait for. Where a tool is missing, a command's cache holds less. */
+async function fillCodeCaches(cwd: string): Promise<void> {
+  const quads = ['0', '0x00af9a000000ffff', '0x00cf92000000ffff'];
+  writeFileSync(join(cwd, 'table.txt'), quads.join('\n'));
+  const options = { cwd: root, reject: false };
+  const [table, kernel] = [join(cwd, 'table.txt'), join(cwd, 'kernel')];
+  await execa(process.execPath, [BIN, 'build', table, '--format', 'multiboot', '-o', kernel], options);
+  for (const runs of [
+    [
+      ['explain', quads[1]],
+      ['explain', table],
+    ],
+    [['boot', table]],
+    [['check', kernel, '--engine', 'qemu']],
+    [['run', '--', 'true']],
+    [['--version']],
+  ])
+    await execa(process.execPath, ['--import', 'tsx', 'scripts/fill-code-cache.ts', JSON.stringify(runs)], options);
 }
 
 export async function buildIfStale(): Promise<void> {

@@ -1,15 +1,15 @@
-// Runs two commands that need no emulator, and keeps what V8 compiled for them. A cache of every function would take
-// longer to read than it saves.
+// Runs gdtlab with the arguments of each list in a JSON array, and keeps what V8 compiled for them.
 
 import { writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { packageRoot } from '../host/package-root.ts';
-import { runBundle, scripts } from './cached-require.ts';
+import { runCommand, scripts } from './cached-require.ts';
 
-for (const args of [['explain', '0x00af9a000000ffff'], ['doctor']]) {
+for (const args of JSON.parse(process.argv[2] ?? '[]') as string[][]) {
   process.argv.splice(2, process.argv.length, ...args);
-  runBundle(join(packageRoot(), 'dist/bin'), 'main.cjs');
+  runCommand(join(packageRoot(), 'dist/bin'), createRequire(import.meta.url));
 }
 process.on('exit', () => {
-  for (const [file, script] of scripts) writeFileSync(`${file}.cache`, script.createCachedData());
+  for (const [cache, script] of scripts) writeFileSync(cache, script.createCachedData());
 });

@@ -28,6 +28,10 @@ const ZIG =
 const C =
   /^[ \t]*#[ \t]*(?:include[ \t]*[<"]|define[ \t]+[A-Z_])|^[ \t]*(?:typedef|struct|static|void)[ \t]+\w|\w[ \t]+\w+[ \t]*\[[^\]\n]{0,80}\][^=;\n]{0,80}=\s{0,80}\{/m;
 
+/** Whole quadwords, one to a line, and comments. It spares the commonest file the tests for every other form. */
+export const isQuadList = (text: string): boolean =>
+  /^0x/m.test(text) && !/^(?!(0x[\da-fA-F]{16}[ \t]*)?(([#;]|\/\/) |$))/m.test(text);
+
 /** Likeliest first. None for a text that is no source. */
 export function languagesOf(text: string, extension: string): readonly SourceLanguage[] {
   const named = extensions.find(([pattern]) => pattern.test(extension))?.[1];

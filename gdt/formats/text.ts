@@ -8,7 +8,7 @@ import { type Dump, hasDumpMarks, parseDump } from './dumps.ts';
 import { hexDigits, type Line, linesOf, within, withoutComments } from './literals.ts';
 import { hasSections, parseSections } from './section-dumps.ts';
 
-const PROMPT = /^(\((gdb|qemu|lldb)\)|(\d+: )?l?kd>|<bochs:\d+>|\[bochs\]:|(pwndbg|gef)[>➤]|\$ |```)/i;
+const PROMPT = /^(\((gdb|qemu|lldb)\)|(\d+: )?l?kd>|<bochs:\d+>|\[bochs\]:|(pwndbg|gef)[>\u27a4]|\$ |```)/i;
 
 /** A list of quadwords is the table. A dump may hold more. */
 export function parseTableText(text: string, format?: 'quads' | 'dump'): Uint8Array | Dump[] {

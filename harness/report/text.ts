@@ -7,12 +7,15 @@ const CODES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 } as const;
 export const plain: Paint = (_, text) => text;
 export const coloured: Paint = (style, text) => `\x1b[${CODES[style]}m${text}\x1b[0m`;
 
+// biome-ignore lint/suspicious/noControlCharactersInRegex: \p{Cc} is slow to compile
+const UNPRINTABLE = /[\0-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069\ufffe\uffff]/gu;
+
 /** One line with no control characters and nothing that reorders text, and no marker that a CI runner obeys. */
 export function printable(text: string): string {
   const escaped = (character: string): string =>
     `\\${character > '\xff' ? 'u' : 'x'}${character.charCodeAt(0).toString(16).padStart(2, '0')}`;
   return text
-    .replace(/[\p{Cc}\p{Cs}\u2028-\u202e\u2066-\u2069\ufffe\uffff]/gu, escaped)
+    .replace(UNPRINTABLE, escaped)
     .replace(/^(\s*):(?=:)/, '$1\\x3a')
     .replaceAll('##[', '#\\x23[');
 }

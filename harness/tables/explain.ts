@@ -4,6 +4,7 @@ import { decode, isCode, isWritable } from '../../gdt/descriptor.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { looksLikeBochsLog, parseBochsLog } from '../../gdt/formats/bochs-log.ts';
 import { decodeText } from '../../gdt/formats/encoding.ts';
+import { isQuadList } from '../../gdt/formats/recognise.ts';
 import { looksLikeLog, parseLog } from '../../gdt/formats/saved-log.ts';
 import { linearIp } from '../../gdt/moment.ts';
 import { fromQuads } from '../../gdt/table.ts';
@@ -42,7 +43,7 @@ function isLogText(source: ByteSource): boolean {
   const ends = [0, Math.max(0, source.size - HEAD) & ~1].filter((at, index) => index === 0 || at > 0);
   return ends
     .map((at) => decodeText(source.read(at, HEAD)) ?? '')
-    .some((text) => looksLikeLog(text) || looksLikeBochsLog(text));
+    .some((text) => !isQuadList(text) && (looksLikeLog(text) || looksLikeBochsLog(text)));
 }
 
 /** One descriptor, of one quadword or two. What a whole table must have besides is not asked of it. */
