@@ -41,6 +41,11 @@ sized(next):
     interrupt_return
 
 sized(finished):
+    cmp byte [ENDS_IN_RESET], 0
+    je .signal
+    lidt [NO_IDTR]
+    ud2
+.signal:
     mov al, '.'
     out 0xe9, al
 sized(probe_halt):

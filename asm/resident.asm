@@ -1,10 +1,12 @@
 ; The ROM of a QEMU that stays running. The harness writes a program straight into
-; guest memory, puts its address in the mailbox, and resets the machine.
+; guest memory, puts its address in the mailbox, and resets the machine. The
+; mailbox has room for a second program, which runs after the next reset.
 
 MAILBOX equ 0x1000
 
 %macro in_flat_mode 0
     xor ebp, ebp
+    xchg ebp, [MAILBOX + 4]
     xchg ebp, [MAILBOX]
     test ebp, ebp
     jz .crashed

@@ -4,13 +4,23 @@ import type { BootOptions } from '../harness/boot/boot.ts';
 import { count, examples, judgingFlags, machineFlags, type ReportFlags, tableFlags, typedQuads } from './options.ts';
 import type { Run } from './output.ts';
 
+const LONG_BATCH = 50;
+
+/** Node 20's optimising compiler would take a quarter of a batch's CPU time, and not win it back. */
+async function tuneCompiler(): Promise<void> {
+  if (!process.versions.node.startsWith('20.')) return;
+  const { setFlagsFromString } = await import('node:v8');
+  for (const flag of ['--no-turbo-inlining', '--interrupt-budget=400000', '--no-parallel-scavenge'])
+    setFlagsFromString(flag);
+}
+
 export function bootCommand(program: Command, { signal }: Run): void {
   const command = program
     .command('boot')
     .description('boot tables; compare the live CPU with the bytes')
     .argument('<table...>', 'table files, - for standard input, or the quadwords of one table');
   machineFlags(tableFlags(command), '10')
-    .option('--jobs <n>', 'emulators at once; by default the cores', count)
+    .option('--jobs <n>', 'emulators at once; by default the cores, and 2 more for a long batch', count)
     .option('--no-probes', 'only boot and read back');
   judgingFlags(command)
     .addHelpText(
@@ -29,7 +39,10 @@ export function bootCommand(program: Command, { signal }: Run): void {
         import('./batch.ts'),
       ]);
       const quads = typedQuads(words);
-      const jobs = flags.jobs ?? availableParallelism();
+      const isLong = !quads && words.length >= LONG_BATCH;
+      // The spare ones keep the cores busy while the others wait for this process.
+      const jobs = flags.jobs ?? availableParallelism() + (isLong ? 2 : 0);
+      if (isLong) await tuneCompiler();
       setPoolSize(jobs);
       await runBatch({
         command: 'boot',

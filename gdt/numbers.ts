@@ -44,7 +44,7 @@ export function writeNumber(bytes: Uint8Array, offset: number, size: number, val
 /** The whole quadwords in `bytes`. */
 export function toQuads(bytes: Uint8Array): bigint[] {
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-  return Array.from({ length: bytes.length >> 3 }, (_, index) => view.getBigUint64(index * 8, true));
+  return range(bytes.length >> 3).map((index) => view.getBigUint64(index * 8, true));
 }
 
 export function toBytes(quads: readonly bigint[]): Uint8Array {
@@ -54,5 +54,8 @@ export function toBytes(quads: readonly bigint[]): Uint8Array {
 }
 
 export function range(length: number): number[] {
-  return Array.from({ length }, (_, index) => index);
+  // Array.from is several times slower.
+  const numbers: number[] = [];
+  for (let index = 0; index < length; index++) numbers.push(index);
+  return numbers;
 }

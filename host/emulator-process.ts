@@ -17,6 +17,8 @@ export interface Launch {
   readonly cwd?: string;
   /** How many sockets it inherits, from descriptor 3 up. */
   readonly channels?: number;
+  /** A descriptor of this process, which it gets after those. */
+  readonly inherits?: number;
   readonly env?: Readonly<Record<string, string>>;
   /** Whether it reads this process's standard input. */
   readonly takesInput?: boolean;
@@ -44,6 +46,7 @@ export class EmulatorProcess {
       'pipe',
       'pipe',
       ...new Array<'pipe'>(channels).fill('pipe'),
+      ...(launch.inherits === undefined ? [] : [launch.inherits]),
     ] as const;
     this.child = spawn(file, args, { cwd, stdio: [...stdio], env: { ...env, TMPDIR: folder } });
     for (const stream of [this.child.stdout, this.child.stderr]) {

@@ -52,6 +52,8 @@ export async function buildAll(): Promise<void> {
     format: 'cjs',
     minify: true,
     lineLimit: 200,
+    // A script that is compiled by hand has no import().
+    supported: { 'dynamic-import': false },
     logLevel: 'error',
     define: { 'import.meta.url': 'moduleUrl' },
   };

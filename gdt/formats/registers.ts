@@ -16,21 +16,16 @@ export function parseAllRegisters(text: string): Registers[] {
 export function parseRegisters(text: string): Registers {
   const values = new Map<string, string>();
   const vectors = text.indexOf('FCW=');
-  for (const [, key = '', value = ''] of text
-    .slice(0, vectors < 0 ? 8192 : vectors)
-    .matchAll(/\b([A-Z][A-Z\d]{1,3}) ?= *([\da-f]{1,16}\b(?: [\da-f]{8,16}\b){0,3})/g)) {
-    if (!values.has(key)) values.set(key, value);
-  }
-  const numbers = (count: number, ...keys: string[]): bigint[] => {
-    const found =
-      keys
-        .map((key) => values.get(key))
-        .find((value) => value !== undefined)
-        ?.split(' ') ?? [];
-    if (found.length < count) throw new InputError(`the register dump is incomplete: it lacks ${keys[0]}`);
+  const head = text.slice(0, vectors < 0 ? 8192 : vectors);
+  const pair = /\b([A-Z][A-Z\d]{1,3}) ?= *([\da-f]{1,16}\b(?: [\da-f]{8,16}\b){0,3})/g;
+  for (let match = pair.exec(head); match; match = pair.exec(head))
+    if (!values.has(match[1] as string)) values.set(match[1] as string, match[2] as string);
+  const numbers = (count: number, key: string, narrow = key): bigint[] => {
+    const found = (values.get(key) ?? values.get(narrow))?.split(' ') ?? [];
+    if (found.length < count) throw new InputError(`the register dump is incomplete: it lacks ${key}`);
     return found.map((digits) => BigInt(`0x${digits}`));
   };
-  const number = (...keys: string[]): bigint => numbers(1, ...keys)[0] ?? 0n;
+  const number = (key: string, narrow?: string): bigint => numbers(1, key, narrow)[0] ?? 0n;
   const segment = (key: string): SegmentCache => {
     const [selector = 0n, base = 0n, limit = 0n, flags = 0n] = numbers(4, key);
     return {

@@ -16,11 +16,11 @@ export const bySeverity = (a: { severity: Severity }, b: { severity: Severity })
 
 export function raise(set: readonly Rule[], view: View, ignore: readonly string[] = []): Raised[] {
   const cpu = view.live?.index ?? 0;
-  return set.flatMap((rule) =>
-    ignore.includes(rule.id)
-      ? []
-      : rule.check(view).map((draft) => ({ ...draft, patch: draft.patch ?? patchOf(view, draft), rule: rule.id, cpu })),
-  );
+  const raised: Raised[] = [];
+  for (const rule of set)
+    for (const draft of ignore.includes(rule.id) ? [] : rule.check(view))
+      raised.push({ ...draft, patch: draft.patch ?? patchOf(view, draft), rule: rule.id, cpu });
+  return raised;
 }
 
 function patchOf({ live, cpu, partial }: View, { selector, corrected }: Draft): Patch | undefined {

@@ -1,6 +1,5 @@
 // Boots a table, and compares the live CPU with its bytes.
 
-import { setImmediate } from 'node:timers/promises';
 import { type Difference, undoCpuWrites } from '../../gdt/diff.ts';
 import { InputError, inFile } from '../../gdt/errors.ts';
 import { faultText } from '../../gdt/history/words.ts';
@@ -51,10 +50,12 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   parts().catch(() => {});
   const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
     const [image, assembled] = await Promise.all([imageOf(subject), parts()]);
+    const suite = options.probes === false ? undefined : prepareSuite(assembled, subject);
     if (image.origin !== DEFAULT_ORIGIN) spoil();
-    // The probes are worked out while the emulator starts and runs.
-    const suite = setImmediate().then(() => (options.probes === false ? undefined : prepareSuite(assembled, subject)));
-    const [crash, runSuite] = await Promise.all([rig.run(image, options.timeout ?? DEFAULT_SECONDS), suite]);
+    const seconds = options.timeout ?? DEFAULT_SECONDS;
+    // The stub comes last, so that its registers are there to be read.
+    const both = suite?.first && rig.runSecond?.(suite.first, image, seconds);
+    const crash = await (both ?? rig.run(image, seconds));
     const { steps, fault } = traceSteps(subject, image, crash);
     const live = await observe(rig, subject, image, fault);
     const readBack = fault
@@ -63,7 +64,7 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
           ...compareLive({ ...table, base: image.base }, roles, live),
           ...(await compareRest(rig, subject, image, live.registers)),
         ];
-    const probed = fault ? undefined : await runSuite?.(rig, options);
+    const probed = fault ? undefined : await suite?.run(rig, options, both !== undefined);
     if (readBack.length > 0 || probed?.surprises.length) spoil();
     return { steps, cpus: [live], fault, readBack, ...probed };
   });

@@ -35,6 +35,8 @@ export interface Machine {
 export interface Rig extends Machine {
   /** Resolves at the program's halt, or with the fault that stopped it. */
   run(program: Program, seconds: number): Promise<Fault | undefined>;
+  /** The same, after a program that ends in a reset. It saves a round trip, where the engine has a way. */
+  runSecond?(first: Program, program: Program, seconds: number): Promise<Fault | undefined>;
   /** Bulk results from memory that is mapped one to one, by the engine's quickest way. */
   results(address: number, length: number): Promise<Uint8Array>;
 }

@@ -63,6 +63,12 @@ export function probeProgram(parts: Parts, world: World, lists: readonly (readon
   return { origin: WINDOW, chunks: [...world.chunks, { address: PROBE_SYMBOLS.RECORDS, bytes }], haltAt };
 }
 
+/** The same program, with a reset in place of its signal and its halt. */
+export const endingInReset = (program: Program): Program => ({
+  ...program,
+  chunks: [...program.chunks, { address: PROBE_SYMBOLS.ENDS_IN_RESET, bytes: Uint8Array.of(1) }],
+});
+
 const END = new Uint8Array(RECORD_SIZE);
 /** Most lists serve many tables. */
 const encoded = new WeakMap<readonly Probe[], Uint8Array>();
@@ -70,8 +76,9 @@ const encoded = new WeakMap<readonly Probe[], Uint8Array>();
 function recordsOf(parts: Parts, probes: readonly Probe[]): Uint8Array {
   const known = encoded.get(probes);
   if (known) return known;
-  const bytes = new Uint8Array(probes.length * RECORD_SIZE);
-  const view = new DataView(bytes.buffer);
+  // Short lists share a piece of Node's pool.
+  const bytes = Buffer.allocUnsafe(probes.length * RECORD_SIZE).fill(0);
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   let at = 0;
   for (const probe of probes) {
     const { mode, cpl, operation } = probe;

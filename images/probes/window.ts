@@ -28,6 +28,7 @@ export function scaffold(kind: keyof typeof groups, ring: number): number {
 
 export const PROBE_SYMBOLS = {
   IS_LONG: VARIABLES,
+  ENDS_IN_RESET: VARIABLES + 0x01,
   PAGE_TABLES: VARIABLES + 0x04,
   CURRENT: VARIABLES + 0x08,
   TSS_SELECTOR: VARIABLES + 0x0c,
@@ -38,6 +39,7 @@ export const PROBE_SYMBOLS = {
   USER_GDTR: VARIABLES + 0x50,
   LDT_DESCRIPTOR: VARIABLES + 0x60,
   TSS_DESCRIPTOR: VARIABLES + 0x70,
+  NO_IDTR: VARIABLES + 0x80,
   STACK: STACKS + 0x800,
   OUTER_STACK: STACKS + 0xc00,
   GDT: WINDOW + 0x6_0000,

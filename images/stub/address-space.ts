@@ -2,7 +2,7 @@
 
 import type { Mode } from '../../gdt/descriptor.ts';
 import { pageOf } from '../../gdt/moment.ts';
-import { hex } from '../../gdt/numbers.ts';
+import { hex, range } from '../../gdt/numbers.ts';
 
 export const PAGE = 0x1000;
 const [PRESENT_WRITABLE_USER, LARGE] = [7, 0x80];
@@ -42,7 +42,7 @@ export class AddressSpace {
   /** The pages that a range touches. */
   span(linear: bigint, size: number): bigint[] {
     const count = Math.ceil((Number(linear & 0xfffn) + size) / PAGE);
-    return Array.from({ length: count }, (_, index) => this.wrap(pageOf(linear) + BigInt(index * PAGE)));
+    return range(count).map((index) => this.wrap(pageOf(linear) + BigInt(index * PAGE)));
   }
 
   physical(linear: bigint): number | undefined {

@@ -64,7 +64,7 @@ export async function probe(
   // The probe kernel brings a TSS and an LDT of its own, which must not answer for ones that the table lacks.
   const needsTss = (operation.op === 'io' || operation.op === 'interrupt') && subject.roles.tss === undefined;
   if (needsTss || ('selector' in operation && operation.selector >= 0xff80 && operation.selector & 4)) return answer;
-  const run = prepareProbes(assembled, world, [[asked]], (_, verdict, expected, seen, difference) => {
+  const { run } = prepareProbes(assembled, world, [[asked]], (_, verdict, expected, seen, difference) => {
     const lax =
       (operation.op === 'read' || operation.op === 'write') &&
       expected.ok &&

@@ -3,7 +3,14 @@
 import { attempt, type Observed, operationText } from '../../../gdt/cpu/operation.ts';
 import type { Cpu, Outcome, ProtectedMode } from '../../../gdt/cpu/state.ts';
 import { EnvironmentError } from '../../../gdt/errors.ts';
-import { BATCH_SIZE, observed, type Probe, probeProgram, RECORD_SIZE } from '../../../images/probes/records.ts';
+import {
+  BATCH_SIZE,
+  endingInReset,
+  observed,
+  type Probe,
+  probeProgram,
+  RECORD_SIZE,
+} from '../../../images/probes/records.ts';
 import { PROBE_SYMBOLS } from '../../../images/probes/window.ts';
 import type { World } from '../../../images/probes/world.ts';
 import type { Parts } from '../../../images/stub/parts.ts';
@@ -48,17 +55,23 @@ interface Batch {
   readonly program: Program;
 }
 
-/** Works out the first batch at once, which an emulator need not wait for. The function that it returns runs them all. */
-export function prepareProbes(
-  parts: Parts,
-  world: World,
-  probes: ProbeLists,
-  onResult: OnResult,
-): (rig: Rig, options: MachineOptions) => Promise<void> {
+export interface Prepared<Result> {
+  /** The first batch, as a program that another can follow. */
+  readonly first?: Program;
+  /** Runs and judges them all. With `hasRunFirst`, the rig holds the results of `first` already. */
+  readonly run: (rig: Rig, options: MachineOptions, hasRunFirst?: boolean) => Promise<Result>;
+}
+
+/** Works out the first batch at once, which an emulator need not wait for. */
+export function prepareProbes(parts: Parts, world: World, probes: ProbeLists, onResult: OnResult): Prepared<void> {
   const batches = batchesOf(parts, world, probes, onResult);
   let next = batches.next();
-  return async (rig, options) => {
-    for (; !next.done; next = batches.next()) await runBatch(rig, world, next.value, options, onResult);
+  return {
+    first: next.done ? undefined : endingInReset(next.value.program),
+    async run(rig, options, hasRunFirst = false) {
+      for (let hasRun = hasRunFirst; !next.done; next = batches.next(), hasRun = false)
+        await runBatch(rig, world, next.value, hasRun, options, onResult);
+    },
   };
 }
 
@@ -109,12 +122,13 @@ async function runBatch(
   rig: Rig,
   world: World,
   batch: Batch,
+  hasRun: boolean,
   options: MachineOptions,
   onResult: OnResult,
 ): Promise<void> {
   const engine = engineOf(options);
   const size = batch.count * RECORD_SIZE;
-  const crash = await rig.run(batch.program, options.timeout ?? DEFAULT_SECONDS);
+  const crash = !hasRun && (await rig.run(batch.program, options.timeout ?? DEFAULT_SECONDS));
   const bytes =
     crash && engine === 'bochs'
       ? await rig.readPhysical(BigInt(PROBE_SYMBOLS.RECORDS), size)

@@ -22,9 +22,8 @@ import { SCAFFOLD_INDEX, scaffold } from '../../../images/probes/window.ts';
 import { buildWorld, OPEN_PORTS, type World } from '../../../images/probes/world.ts';
 import type { Parts } from '../../../images/stub/parts.ts';
 import type { Subject } from '../../../inputs/subject.ts';
-import type { MachineOptions, Rig } from '../../engines/machine.ts';
 import type { ProbeCount } from '../../report/result.ts';
-import { prepareProbes, type Recurring } from './run.ts';
+import { type Prepared, prepareProbes, type Recurring } from './run.ts';
 import { type Grouped, RINGS, slotProbes, type Tally } from './slots.ts';
 
 const MOST_SURPRISES = 100;
@@ -32,7 +31,7 @@ const MOST_SURPRISES = 100;
 export function prepareSuite(
   parts: Parts,
   subject: Subject,
-): (rig: Rig, options: MachineOptions) => Promise<{ counts: ProbeCount[]; surprises: Surprise[] }> {
+): Prepared<{ counts: ProbeCount[]; surprises: Surprise[] }> {
   const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
   const counts = new Map<string, { group: string; engine: number; model: number }>();
   const surprises: Surprise[] = [];
@@ -48,16 +47,19 @@ export function prepareSuite(
     },
     others: () => others,
   };
-  const run = prepareProbes(parts, world, suite(subject, world, tally), (probe, verdict, expected, seen) => {
+  const { first, run } = prepareProbes(parts, world, suite(subject, world, tally), (probe, verdict, expected, seen) => {
     const { group, mode, cpl, operation } = probe as Grouped;
     const count = countOf(group);
     if (verdict !== 'agreed') others++;
     if (verdict !== 'surprise') count[verdict === 'agreed' ? 'engine' : 'model']++;
     else if (seen && surprises.length < MOST_SURPRISES) surprises.push({ mode, cpl, operation, expected, seen });
   });
-  return async (rig, options) => {
-    await run(rig, options);
-    return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+  return {
+    first,
+    async run(...how) {
+      await run(...how);
+      return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+    },
   };
 }
 

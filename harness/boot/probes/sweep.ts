@@ -50,7 +50,7 @@ export async function sweep({ mode, flags, cpl }: Slice, options: MachineOptions
     list(selectors.map((selector) => ({ op: 'lar', selector }))),
     ...selectors.map((selector) => list(operationsOn(selector, mode))),
   ];
-  await withRig(options, (rig) => prepareProbes(assembled, world, probes(), onResult)(rig, options));
+  await withRig(options, (rig) => prepareProbes(assembled, world, probes(), onResult).run(rig, options));
 }
 
 function operationsOn(selector: number, mode: ProtectedMode): Operation[] {

@@ -71,7 +71,10 @@ export class QemuGuest extends QemuMachine implements Guest {
     const lookout = recording.plugin === undefined ? undefined : new QemuLookout(folder);
     args.push(...(lookout?.arguments(recording.plugin ?? '', CHANNELS.answers, port?.file) ?? []));
     // It runs in the user's folder, where the paths in the user's own arguments start.
-    const qemu = startQemu(folder, options, [...setup.chardevs, undefined], args, process.cwd(), setup.foreign);
+    const qemu = startQemu(folder, options, [...setup.chardevs, undefined], args, {
+      cwd: process.cwd(),
+      foreign: setup.foreign,
+    });
     return new QemuGuest(qemu, folder, setup, serial, pipe, options.accel !== 'kvm', recording, lookout, port);
   }
 

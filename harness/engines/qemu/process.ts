@@ -51,8 +51,7 @@ export function startQemu(
   options: MachineOptions,
   channels: readonly (string | undefined)[],
   args: readonly string[],
-  cwd = folder,
-  foreign?: Foreign,
+  { cwd = folder, foreign, inherits }: Pick<Launch, 'inherits'> & { cwd?: string; foreign?: Foreign } = {},
 ): Qemu {
   const monitor = foreign ? 'gdtlab-monitor' : 'monitor';
   const chardevs = [monitor, ...channels].flatMap((id, index) =>
@@ -66,6 +65,7 @@ export function startQemu(
     folder,
     cwd,
     channels: 1 + channels.length,
+    inherits,
     takesInput: foreign?.takesInput,
     fatal: options.accel === 'kvm' ? KVM_GAVE_UP : undefined,
   });

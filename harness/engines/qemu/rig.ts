@@ -1,10 +1,11 @@
 // A QEMU that stays running. Each program goes straight into its memory, and really runs from a reset.
 
-import { closeSync, ftruncateSync, openSync, readSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, readSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { faultAt, parseAbort, parseEpisodes } from '../../../gdt/formats/qemu-log.ts';
 import type { Fault, Registers } from '../../../gdt/moment.ts';
 import { scratchFolder } from '../../../host/lifetime.ts';
+import { sharedMemory } from '../../../host/shared-memory.ts';
 import type { Program } from '../../../images/stub/program.ts';
 import type { MachineOptions, Rig } from '../machine.ts';
 import { QemuMachine } from './monitor.ts';
@@ -15,6 +16,8 @@ const [MEGABYTES, LOW_RAM_END] = [32, 0xa_0000];
 const BARE_MACHINE = 'microvm,acpi=off,pit=off,pic=off,rtc=off,isa-serial=off';
 /** As in asm/resident.asm. */
 const [MAILBOX, CRASHED] = [0x1000, '!'];
+/** The monitor is QEMU's descriptor 3, and the signal 4. */
+const AFTER_CHANNELS = 5;
 
 export class QemuRig extends QemuMachine implements Rig {
   /** Whether QEMU ended before it was closed. */
@@ -26,21 +29,21 @@ export class QemuRig extends QemuMachine implements Rig {
     requireQemu(options);
     const folder = scratchFolder();
     writeFileSync(join(folder, 'resident.rom'), rom);
-    const ram = openSync(join(folder, 'ram'), 'w+');
-    ftruncateSync(ram, MEGABYTES << 20);
+    const ram = sharedMemory(folder, MEGABYTES << 20);
     const memory = [
       '-machine',
       `${options.accel === 'kvm' ? 'pc' : BARE_MACHINE},memory-backend=ram`,
       '-object',
-      `memory-backend-file,id=ram,size=${MEGABYTES}M,mem-path=ram,share=on`,
+      `memory-backend-file,id=ram,size=${MEGABYTES}M,mem-path=${ram.path(AFTER_CHANNELS)},share=on`,
     ];
     const qemu = startQemu(
       folder,
       options,
       ['signal'],
       [...memory, '-bios', 'resident.rom', '-device', 'isa-debugcon,chardev=signal'],
+      { inherits: ram.descriptor },
     );
-    return new QemuRig(qemu, folder, ram, options.accel !== 'kvm');
+    return new QemuRig(qemu, folder, ram.descriptor, options.accel !== 'kvm');
   }
 
   private constructor(
@@ -64,13 +67,17 @@ export class QemuRig extends QemuMachine implements Rig {
     this.qemu.process.hold(held);
   }
 
-  async run(program: Program, seconds: number): Promise<Fault | undefined> {
+  run(program: Program, seconds: number): Promise<Fault | undefined> {
+    return this.runSecond(undefined, program, seconds);
+  }
+
+  async runSecond(first: Program | undefined, program: Program, seconds: number): Promise<Fault | undefined> {
     const { process, ready } = this.qemu;
     await ready;
     try {
       if (this.state === 'frozen')
         await Promise.all([this.qmp.execute('set-action', { reboot: 'reset' }), this.monitor('log none')]);
-      await this.restart(program);
+      await this.restart(first ? [first, program] : [program]);
       const signal = await process.changes.until(() => this.signals.at(-1), seconds * 1000);
       if (!signal) throw process.error(`the guest neither halted nor faulted within ${seconds} s`);
       return signal === CRASHED ? await this.runToFault(program, seconds) : undefined;
@@ -110,16 +117,17 @@ export class QemuRig extends QemuMachine implements Rig {
     await this.qemu.process.close();
   }
 
-  private load({ origin, chunks }: Program): void {
+  private load(programs: readonly Program[]): void {
     if (this.state === 'closed') throw this.qemu.process.error('QEMU was closed');
-    for (const { address, bytes } of chunks) writeSync(this.ram, bytes, 0, bytes.length, address);
-    writeSync(this.ram, Uint32Array.of(origin), 0, 4, MAILBOX);
+    for (const { chunks } of programs)
+      for (const { address, bytes } of chunks) writeSync(this.ram, bytes, 0, bytes.length, address);
+    writeSync(this.ram, Uint32Array.of(programs[0]?.origin ?? 0, programs[1]?.origin ?? 0), 0, 8, MAILBOX);
     this.signals = '';
     this.qmp.events = [];
   }
 
-  private async restart(program: Program): Promise<void> {
-    this.load(program);
+  private async restart(programs: readonly Program[]): Promise<void> {
+    this.load(programs);
     const before = this.state;
     this.state = 'running';
     if (before === 'frozen') await this.reset();
@@ -138,7 +146,7 @@ export class QemuRig extends QemuMachine implements Rig {
   private async runToFault(program: Program, seconds: number): Promise<Fault> {
     const { process } = this.qemu;
     await this.qmp.execute('stop');
-    this.load(program);
+    this.load([program]);
     this.state = 'frozen';
     await this.reset();
     process.output.clear();
