@@ -50,7 +50,7 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
   parts().catch(() => {});
   const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
     const [image, assembled] = await Promise.all([imageOf(subject), parts()]);
-    const suite = options.probes === false ? undefined : prepareSuite(assembled, subject);
+    const suite = options.probes === false ? undefined : prepareSuite(assembled, subject, engineOf(options));
     if (image.origin !== DEFAULT_ORIGIN) spoil();
     const seconds = options.timeout ?? DEFAULT_SECONDS;
     // The stub comes last, so that its registers are there to be read.

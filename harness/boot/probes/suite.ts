@@ -23,34 +23,25 @@ import { buildWorld, OPEN_PORTS, type World } from '../../../images/probes/world
 import type { Parts } from '../../../images/stub/parts.ts';
 import type { Subject } from '../../../inputs/subject.ts';
 import type { ProbeCount } from '../../report/result.ts';
+import { type Grouped, listFor, recurring, Tally } from './recurring.ts';
 import { type Prepared, prepareProbes, type Recurring } from './run.ts';
-import { type Grouped, RINGS, slotProbes, type Tally } from './slots.ts';
+import { isRunnable } from './runnable.ts';
+import { LOW_SLOTS_END, RINGS, slotProbes } from './slots.ts';
 
 const MOST_SURPRISES = 100;
 
 export function prepareSuite(
   parts: Parts,
   subject: Subject,
+  engine: string,
 ): Prepared<{ counts: ProbeCount[]; surprises: Surprise[] }> {
   const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
-  const counts = new Map<string, { group: string; engine: number; model: number }>();
+  const tally = new Tally(engine);
   const surprises: Surprise[] = [];
-  const countOf = (group: string): { engine: number; model: number } => {
-    const count = counts.get(group) ?? { group, engine: 0, model: 0 };
-    counts.set(group, count);
-    return count;
-  };
-  let others = 0;
-  const tally: Tally = {
-    agreed(group, count) {
-      countOf(group).engine += count;
-    },
-    others: () => others,
-  };
   const { first, run } = prepareProbes(parts, world, suite(subject, world, tally), (probe, verdict, expected, seen) => {
     const { group, mode, cpl, operation } = probe as Grouped;
-    const count = countOf(group);
-    if (verdict !== 'agreed') others++;
+    const count = tally.of(group);
+    if (verdict === 'surprise') tally.surprises++;
     if (verdict !== 'surprise') count[verdict === 'agreed' ? 'engine' : 'model']++;
     else if (seen && surprises.length < MOST_SURPRISES) surprises.push({ mode, cpl, operation, expected, seen });
   });
@@ -58,7 +49,8 @@ export function prepareSuite(
     first,
     async run(...how) {
       await run(...how);
-      return { counts: [...counts.values()].sort((a, b) => b.engine - a.engine), surprises };
+      const counts = [...tally.counts].map(([group, count]) => ({ group, ...count }));
+      return { counts: counts.sort((a, b) => b.engine - a.engine), surprises };
     },
   };
 }
@@ -80,8 +72,20 @@ function* suite(subject: Subject, world: World, tally: Tally): Generator<readonl
   for (const slot of [...slots, ...local]) yield slotProbes(world.cpu, mode, slot, tally);
   const entries = [...entriesOf(cpu.gdt), ...(cpu.ldt ? entriesOf(cpu.ldt, true).slice(0, SCAFFOLD_INDEX) : [])];
   for (const entry of entries)
-    if (entry.descriptor.p && lookUp(cpu, entry.selector)) yield [...entryProbes(entry, mode, world)];
+    if (entry.descriptor.p && lookUp(cpu, entry.selector)) yield probesOn(entry, mode, world, tally);
   yield [...roleProbes(subject, world)];
+}
+
+function probesOn(entry: Entry, mode: Mode, world: World, tally: Tally): readonly Grouped[] | Recurring {
+  const { selector, quad, descriptor: d } = entry;
+  const make = (): Grouped[] => [...entryProbes(entry, mode, world)];
+  // What a gate or a TSS does depends on the rest of the table.
+  if (isGate(d) || !d.s || selector >= LOW_SLOTS_END) return make();
+  const key = `${mode} ${selector} ${quad} at ${unmappedOffset(d, world)}`;
+  const probes = listFor(key, make);
+  return probes.every((probe) => isRunnable(world, world.cpu, probe, { ok: true }))
+    ? recurring(key, probes, tally)
+    : probes;
 }
 
 function* entryProbes({ selector, descriptor: d }: Entry, mode: Mode, world: World): Generator<Grouped> {
