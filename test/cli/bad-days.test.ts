@@ -1,11 +1,12 @@
 import { chmodSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { execa } from 'execa';
 import { describe, expect, test } from 'vitest';
 import { hasKvm } from '../../harness/engines/qemu/process.ts';
 import { locate } from '../../host/programs.ts';
 import { kernel, sector } from '../kernels/build.ts';
 import { emulatorsUnder } from '../processes.ts';
-import { file, gdtlab, LINUX, quadText, scratch } from '../support.ts';
+import { BIN, CODE32, DATA, file, gdtlab, LINUX, quadText, scratch } from '../support.ts';
 
 const table = () => file('gdt.txt', quadText(LINUX));
 const PATIENT = { timeout: 30_000 };
@@ -128,4 +129,15 @@ test('an odd TMPDIR and a file name with a leading dash do no harm', async () =>
   expect(
     (await gdtlab(['boot', '--', '-a b,c.txt'], { cwd: dirname(path), env: { TMPDIR: '/no,such "folder' } })).exitCode,
   ).toBe(0);
+});
+
+test('long output reaches a slow reader whole, and a reader that leaves ends gdtlab quietly', async () => {
+  const args = ['explain', '--json', ...new Array(300).fill(file('gdt.txt', quadText([0n, CODE32, DATA])))];
+  const through = (reader) =>
+    execa('bash', ['-c', `"$@" | ${reader}; exit \${PIPESTATUS[0]}`, 'bash', process.execPath, BIN, ...args], {
+      reject: false,
+    });
+  const slow = await through('(sleep 1; cat)');
+  expect(slow.stdout.split('\n').map((line) => JSON.parse(line).ok)).toEqual(new Array(300).fill(true));
+  expect(await through('head -c 1')).toMatchObject({ exitCode: 141, stdout: '{', stderr: '' });
 });
