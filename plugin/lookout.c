@@ -19,6 +19,8 @@ enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, PAGE = 4096, TALLIE
 enum { EVERY_LOAD = 64, EVERY_LOW_LOAD = 8, EVERY_WRITE = 8, EVERY_TRANSFER = 2, NEW_TARGETS = 32, MOST_CALLS = 256, MOST_ACCESSES = 256 };
 /* So many like returns in a row are noted, and so many instructions of zeros are no code. */
 enum { LIKE_RETURNS = 64, ZERO_RUN = 16, EARLY_BLOCKS = 64, VECTOR_TABLE = 0x400, LOW_MEMORY = 0x100000 };
+/* The plugin interface and the code that reports accesses lie closer than this in QEMU's program. */
+enum { QEMU_SIZE = 4 << 20 };
 
 /* Keeps the work for every block and every store down to a test. */
 #define RARE __attribute__((noinline))
@@ -196,11 +198,24 @@ static void on_operand(unsigned index, uint32_t info, uint64_t linear, void *dat
     if (cpus[index].begun && cpus[index].operand == (uint64_t)-1) cpus[index].operand = linear;
 }
 
+/*
+ * QEMU credits an interrupt's pushes to the last instruction, and a wait there would keep the monitor locked out. They
+ * are reported by QEMU's own code, and an instruction's accesses by the code that it was translated to.
+ */
+static int is_qemus_own(const void *caller)
+{
+    return (uintptr_t)caller - (uintptr_t)qemu_plugin_outs + QEMU_SIZE < 2 * QEMU_SIZE;
+}
+
+static void after_access(unsigned index, uint64_t linear, uint64_t site, const void *caller)
+{
+    if (site >= shared->suspect_to || site < shared->suspect_from || is_skipped(site) || is_qemus_own(caller)) return;
+    if (tally(index, ACCESS, site) == 1 && tally(index, ACCESS, -1) <= MOST_ACCESSES) note(index, ACCESS, 1, site, site, linear);
+}
+
 static void on_access(unsigned index, uint32_t info, uint64_t linear, void *data)
 {
-    uint64_t site = (uintptr_t)data;
-    if (site >= shared->suspect_to || site < shared->suspect_from || is_skipped(site)) return;
-    if (tally(index, ACCESS, site) == 1 && tally(index, ACCESS, -1) <= MOST_ACCESSES) note(index, ACCESS, 1, site, site, linear);
+    after_access(index, linear, (uintptr_t)data, __builtin_return_address(0));
 }
 
 static void on_zeros(unsigned index, void *data)
@@ -232,9 +247,9 @@ static uint64_t page_of(uint64_t linear)
 }
 
 /* A table is known by its physical address, so that a write through another mapping shows too. */
-RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, void *data)
+RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, void *data, const void *caller)
 {
-    if (shared->suspect_to) on_access(index, info, linear, data);
+    if (shared->suspect_to) after_access(index, linear, (uintptr_t)data, caller);
     if (linear >= shared->stray_from && linear < shared->stray_to && qemu_plugin_mem_is_store(info))
         shared->stray_to = 0, note(index, STRAY, 1, (uintptr_t)data, (uintptr_t)data, linear);
     if (!shared->range_offsets[linear % PAGE] || !qemu_plugin_mem_is_store(info)) return;
@@ -262,7 +277,7 @@ RARE static void after_store(unsigned index, uint32_t info, uint64_t linear, voi
 static void on_store(unsigned index, uint32_t info, uint64_t linear, void *data)
 {
     if (shared->suspect_to | shared->stray_to || (shared->range_offsets[linear % PAGE] && page_of(linear) != cpus[index].plain_page))
-        after_store(index, info, linear, data);
+        after_store(index, info, linear, data, __builtin_return_address(0));
 }
 
 /* Some versions of QEMU give loads too when asked for stores, and the plain stores alone when asked for loads. */

@@ -41,6 +41,7 @@ export interface Watched {
 }
 
 const POLL_MS = 50;
+const LONGEST_GAP_MS = 250;
 const RETRIES = 40;
 const REMEMBER_MS = 1000;
 const DECODER_AFTER = 0.4;
@@ -58,6 +59,7 @@ export class Watcher {
   private started = false;
   private startedAt = Number.POSITIVE_INFINITY;
   private loops = 0;
+  private watched = { ms: 0, at: performance.now() };
   private readonly kernel: Kernel;
   private readonly serial: Serial;
 
@@ -78,6 +80,13 @@ export class Watcher {
 
   private async clock(): Promise<number> {
     return (await this.guest.seconds()) ?? performance.now() / 1000;
+  }
+
+  /** Real time, without the long gaps between two looks. The guest may have been held through those, and is not at rest. */
+  private watchedMs(): number {
+    const at = performance.now();
+    this.watched = { ms: this.watched.ms + Math.min(at - this.watched.at, LONGEST_GAP_MS), at };
+    return this.watched.ms;
   }
 
   /** Leaves the guest paused. */
@@ -213,7 +222,7 @@ export class Watcher {
     if (!guest.lookout) await recorder?.glance(all);
     const progress = (guest.lookout?.fresh ?? 0) + (recorder?.progress ?? 0);
     const rest = this.detector.next(
-      { ms: performance.now(), cpus: all, progress, guestSeconds: await guest.seconds() },
+      { ms: this.watchedMs(), cpus: all, progress, guestSeconds: await guest.seconds() },
       this.stops.leader?.longestPause,
     );
     if (this.stops.keepRunning) return this.remember(progress, rest);

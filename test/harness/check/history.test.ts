@@ -230,3 +230,56 @@ test('--attach finds a triple fault on CPU 1', async () => {
   await qemu.until('info status', /shutdown/);
   expect((await attach(qemu.socket)).findings[0]).toMatchObject({ rule: 'selector-beyond-limit', cpus: [1] });
 });
+
+test.concurrent.for([
+  ['mov dword [es:user_stack_top - 64], 1', ['error null-selector']],
+  ['mov edi, user_stack_top - 64\nstosb', ['error null-selector']],
+  ['mov dword [user_stack_top - 64], 1', []],
+])('with no Bochs, a null ES, and many interrupts before "%s"', async ([store, expected]) => {
+  // The timer's frames are no accesses of the jumps that it interrupts. Bochs is left out for a kernel this big.
+  const image = asmKernel(`
+    PROTECTED_MODE
+    GATE 0x20, on_timer
+    GATE 0x81, on_exit, 0xee
+%macro SEND 2-*
+  %rep %0 / 2
+    mov al, %2
+    out %1, al
+    %rotate 2
+  %endrep
+%endmacro
+    SEND 0x20, 0x11, 0x21, 0x20, 0x21, 4, 0x21, 1, 0x21, 0xfe, 0x43, 0x34, 0x40, 0, 0x40, 8
+    mov ax, 0x1b
+    mov ds, ax
+    push 0x1b
+    push user_stack_top
+    push 0x202
+    push 0x23
+    push user_main
+    iretd
+user_main:
+%rep 60
+    mov eax, $ + 5
+    jmp eax
+%endrep
+    ${store}
+    int 0x81
+on_timer:
+    cmp [esp], eax
+    jne .done
+    add dword [esp], 2
+.done:
+    push eax
+    SEND 0x20, 0x20
+    pop eax
+    iretd
+on_exit:
+    DATA_SEGMENTS 0x10
+    DONE
+section .data
+    times 5 << 20 db 0`);
+  const result = await check(image);
+  expect(serious(result)).toEqual(expected);
+  expect(result.capture.stop.kind).toBe('halt');
+  expect(result.history.filter(({ kind }) => kind === 'forbidden-access')).toHaveLength(expected.length);
+});
