@@ -17,6 +17,11 @@ const COMMANDS = new Map<string, () => Promise<(program: Command, run: Run) => v
   ['doctor', async () => (await import('./doctor.ts')).doctorCommand],
 ]);
 
+function showVersion(): never {
+  print(`${JSON.parse(readFileSync(join(packageRoot(), 'package.json'), 'utf8')).version}\n`);
+  throw new CommanderError(0, 'commander.version', '');
+}
+
 async function main(argv: readonly string[]): Promise<void> {
   if (argv[0] === 'stand-in') return (await import('./run.ts')).standInCommand(argv.slice(1));
   const interrupted = new AbortController();
@@ -39,7 +44,8 @@ async function main(argv: readonly string[]): Promise<void> {
   const run: Run = { signal: interrupted.signal, rest: argv.slice(split + 1) };
   const program = new Command('gdtlab')
     .description('Prove that an x86 Global Descriptor Table works, and learn why when it does not.')
-    .version(JSON.parse(readFileSync(join(packageRoot(), 'package.json'), 'utf8')).version)
+    .option('-V, --version', 'output the version number')
+    .on('option:version', showVersion)
     .configureOutput({ writeOut: print, outputError: (text) => printError(text.replace(/^error: /, '').trimEnd()) })
     .addHelpText(
       'after',

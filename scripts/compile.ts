@@ -55,14 +55,14 @@ export async function buildAll(): Promise<void> {
     // A script that is compiled by hand has no import().
     supported: { 'dynamic-import': false },
     logLevel: 'error',
-    define: { 'import.meta.url': 'moduleUrl' },
+    define: { 'import.meta.url': 'thisModule.url' },
   };
-  const moduleUrl = "const moduleUrl = require('node:url').pathToFileURL(__filename).href;";
+  const thisModule = "const thisModule = { get url() { return require('node:url').pathToFileURL(__filename).href; } };";
   const bundled: BuildOptions = {
     ...common,
     outdir: 'dist/bin',
     outExtension: { '.js': '.cjs' },
-    banner: { js: `(function (module, exports, require, __filename) {'use strict';${moduleUrl}` },
+    banner: { js: `(function (module, exports, require, __filename) {'use strict';${thisModule}` },
     footer: { js: '})' },
   };
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
