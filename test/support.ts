@@ -54,3 +54,13 @@ export const LINUX = realTables.find(({ name }) => name === 'linux-x86_64').quad
 export function firstWords({ findings: [{ event = '', message, fix }] }) {
   return `${event} ${message} ${fix}`;
 }
+
+/** On a busy machine Bochs falls behind QEMU, as the report then says. QEMU then runs again with a boot menu that holds it back. */
+export async function withBochsInTime(checkWith) {
+  let result = await checkWith({});
+  for (const ms of [5000, 20_000]) {
+    if (!result.unchecked.some(({ why }) => why.includes('fell behind'))) break;
+    result = await checkWith({ timeout: 60, qemuArgs: ['-rtc', 'base=utc', '-boot', `menu=on,splash-time=${ms}`] });
+  }
+  return result;
+}

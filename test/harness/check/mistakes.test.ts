@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { check } from '../../../harness/index.ts';
 import { kernel, sector } from '../../kernels/build.ts';
 import { asmKernel } from '../../kernels/cases.ts';
-import { firstWords, serious } from '../../support.ts';
+import { firstWords, serious, withBochsInTime } from '../../support.ts';
 
 const planted = (bits, append, options = {}) =>
   check(kernel(bits), { append, smp: append.includes('smp') ? 2 : 1, timeout: 60, ...options });
@@ -114,7 +114,8 @@ describe.concurrent('on Bochs', () => {
     const alone = await planted(32, 'past-limit', { engine: 'qemu' });
     expect(serious(alone)).toEqual([]);
     expect(alone.unchecked.map(({ what }) => what)).toContain('segment limits and rights');
-    expect(serious(await planted(32, 'past-limit'))).toEqual(['error segment-limit']);
+    const beside = await withBochsInTime((options) => planted(32, 'past-limit', options));
+    expect(serious(beside)).toEqual(['error segment-limit']);
     const result = planted(32, 'past-limit', { engine: 'bochs' });
     await expectCause(result, 'error segment-limit', /FS holds 0x30.*limit 0xf.*read beyond limit/);
     expect((await result).fault).toMatchObject({
@@ -127,7 +128,9 @@ describe.concurrent('on Bochs', () => {
   test('a kernel of 700 KiB reaches it whole', async () => {
     const text = `PROTECTED_MODE\njmp far_away\ntimes 300000 int3\ntimes 400000 db 0
 far_away: xor eax, eax\nmov gs, ax\nmov eax, [gs:0x100000]\nDONE`;
-    expect(serious(await check(asmKernel(text)))).toEqual(['error null-selector']);
+    expect(serious(await withBochsInTime((options) => check(asmKernel(text), options)))).toEqual([
+      'error null-selector',
+    ]);
   });
 
   test.for([32, 64])('the correct %i-bit kernel gets no warning', async (bits) => {
