@@ -41,13 +41,13 @@ export async function runBatch({
   let passed = 0;
 
   // With --json, standard output holds nothing else. A runner reads annotations from either stream.
-  const annotate = (lines: string): unknown => (flags.json ? process.stderr.write(lines) : print(lines));
-  const annotates = process.env.GITHUB_ACTIONS === 'true';
+  const write = flags.json ? (lines: string): unknown => process.stderr.write(lines) : print;
+  const annotate = process.env.GITHUB_ACTIONS === 'true' ? write : undefined;
   const report = (result: Result): void => {
     if (result.ok) passed++;
     else raiseExit(EXIT.failed);
     print(flags.json ? `${JSON.stringify(resultJson(result))}\n` : text(result, look));
-    if (annotates) annotate(annotations(result));
+    annotate?.(annotations(result));
     if (flags.junit !== undefined) cases.push(testCase(result));
     if (html) articles.push(html.resultHtml(result));
   };
@@ -58,7 +58,7 @@ export async function runBatch({
     if (error instanceof EnvironmentError) said.add(message);
     if (flags.json)
       print(`${JSON.stringify(errorJson(input, error instanceof InputError ? 'input' : 'environment', message))}\n`);
-    if (annotates) annotate(annotation('error', input, 'gdtlab', message));
+    annotate?.(annotation('error', input, 'gdtlab', message));
     cases.push({ name: input, problem: { kind: 'error', message, text: message } });
     if (html) articles.push(html.errorHtml(input, message));
   };

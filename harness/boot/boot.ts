@@ -127,7 +127,8 @@ export async function imageOf({ name, table, cpu, roles }: Subject): Promise<Stu
 async function observe(rig: Rig, { table }: Subject, { base, space }: StubImage, fault?: Fault): Promise<CpuCapture> {
   if (fault?.end === 'abort') return { index: 0, registers: fault.registers };
   const size = table.quads.length * 8;
-  // A fault may come before paging is on, and a base of gdtlab's choice is mapped one to one. A base that is not canonical cannot be read through at all.
+  // A fault may come before paging is on, and a base of gdtlab's choice is mapped one to one.
+  // A base that is not canonical cannot be read through at all.
   const physical = (): Promise<Uint8Array> => rig.readPhysical(BigInt(space.physical(base) ?? 0), size);
   const linear = (): Promise<Uint8Array> =>
     rig

@@ -5,7 +5,7 @@ import { readProcessMemory } from '../../../host/process-memory.ts';
 
 const MIB = 1n << 20n;
 /** Between here and 1 MiB lie the screen and the ROMs. */
-const LOW_END = 0xa_0000n;
+export const LOW_END = 0xa_0000n;
 
 export class Ram {
   /** Where QEMU keeps each MiB that is RAM. */

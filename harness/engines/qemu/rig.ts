@@ -10,8 +10,9 @@ import type { Program } from '../../../images/stub/program.ts';
 import type { MachineOptions, Rig } from '../machine.ts';
 import { QemuMachine } from './monitor.ts';
 import { type Qemu, requireQemu, startQemu } from './process.ts';
+import { LOW_END } from './ram.ts';
 
-const [MEGABYTES, LOW_RAM_END] = [32, 0xa_0000];
+const MEGABYTES = 32;
 /** With no devices to set up, it starts and resets sooner than a PC. */
 const BARE_MACHINE = 'microvm,acpi=off,pit=off,pic=off,rtc=off,isa-serial=off';
 /** As in asm/resident.asm. */
@@ -98,7 +99,7 @@ export class QemuRig extends QemuMachine implements Rig {
 
   /** The monitor would give the same, and takes a turn of its loop for each byte of the command. */
   override async readPhysical(address: bigint, length: number): Promise<Uint8Array> {
-    const isRam = address >= 0n && Number(address) + length <= LOW_RAM_END && this.state !== 'closed';
+    const isRam = address >= 0n && address + BigInt(length) <= LOW_END && this.state !== 'closed';
     return isRam ? this.results(Number(address), length) : super.readPhysical(address, length);
   }
 
