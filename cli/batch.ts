@@ -1,15 +1,15 @@
 // Judges many inputs side by side, and reports on them in their order. One bad input does not stop the rest.
 
-import { EnvironmentError, InputError } from '../gdt/errors.ts';
-import { annotation, annotations, junitXml, type TestCase, testCase } from '../harness/report/ci.ts';
-import { errorJson, resultJson } from '../harness/report/json.ts';
-import type { Result } from '../harness/report/result.ts';
-import { type Look, resultText } from '../harness/report/terminal.ts';
+import { EnvironmentError, InputError } from '../errors/errors.ts';
 import { writeWhole } from '../host/output-file.ts';
-import type { ReportFlags } from './options.ts';
-import { EXIT, errorMessage, paint, printError, raiseExit } from './output.ts';
-import { protectReports } from './outputs.ts';
+import { annotation, annotations, junitXml, type TestCase, testCase } from '../report/ci.ts';
+import { errorJson, resultJson } from '../report/json.ts';
+import type { Result } from '../report/result.ts';
+import { resultText, type TextOptions } from '../report/terminal.ts';
+import { EXIT, errorMessage, paint, printError, raiseExit } from './exit-status.ts';
+import type { ReportFlags } from './flags.ts';
 import { bar, Progress } from './progress.ts';
+import { protectReports } from './protect-files.ts';
 import { print } from './stdout.ts';
 
 export interface Batch {
@@ -19,7 +19,7 @@ export interface Batch {
   readonly flags: ReportFlags;
   readonly signal: AbortSignal;
   readonly jobs?: number;
-  readonly text?: (result: Result, look: Look) => string;
+  readonly text?: (result: Result, look: TextOptions) => string;
 }
 
 export async function runBatch({
@@ -32,7 +32,7 @@ export async function runBatch({
   text = resultText,
 }: Batch): Promise<void> {
   protectReports(inputs, flags);
-  const html = flags.html === undefined ? undefined : await import('../harness/report/html.ts');
+  const html = flags.html === undefined ? undefined : await import('../report/html.ts');
   const look = { paint: paint(), verbose: flags.verbose, brief: inputs.length > 1 };
   const progress = new Progress();
   const cases: TestCase[] = [];
@@ -95,5 +95,5 @@ export async function writeReports(
 ): Promise<void> {
   if (junit !== undefined) writeWhole(junit, junitXml(command, cases));
   if (html !== undefined)
-    writeWhole(html, (await import('../harness/report/html-page.ts')).htmlPage(`gdtlab ${command}`, articles));
+    writeWhole(html, (await import('../report/html-page.ts')).htmlPage(`gdtlab ${command}`, articles));
 }

@@ -1,8 +1,8 @@
 import { availableParallelism } from 'node:os';
 import type { Command } from 'commander';
 import type { BootOptions } from '../harness/boot/boot.ts';
-import { count, examples, judgingFlags, machineFlags, type ReportFlags, tableFlags, typedQuads } from './options.ts';
-import type { Run } from './output.ts';
+import type { Invocation } from './exit-status.ts';
+import { count, examples, judgingFlags, machineFlags, type ReportFlags, tableFlags, typedQuads } from './flags.ts';
 
 const LONG_BATCH = 50;
 
@@ -14,7 +14,7 @@ async function tuneCompiler(): Promise<void> {
     setFlagsFromString(flag);
 }
 
-export function bootCommand(program: Command, { signal }: Run): void {
+export function bootCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('boot')
     .description('boot tables; compare the live CPU with the bytes')

@@ -1,16 +1,16 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
-import { InputError } from '../gdt/errors.ts';
-import { printable } from '../harness/report/text.ts';
+import { InputError } from '../errors/errors.ts';
 import type { BuildOptions } from '../harness/tables/build.ts';
 import { buildFormats } from '../harness/tables/build-formats.ts';
 import { writeWhole } from '../host/output-file.ts';
-import { examples, tableFlags, typedQuads } from './options.ts';
-import type { Run } from './output.ts';
-import { protectInputs, protectKind } from './outputs.ts';
+import { printable } from '../report/text.ts';
+import type { Invocation } from './exit-status.ts';
+import { examples, tableFlags, typedQuads } from './flags.ts';
+import { protectInputs, protectKind } from './protect-files.ts';
 import { isTerminal, print } from './stdout.ts';
 
-export function buildCommand(program: Command, { signal }: Run): void {
+export function buildCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('build')
     .description('write a bootable image, raw bytes or source code')

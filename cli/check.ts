@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
-import { InputError } from '../gdt/errors.ts';
+import { InputError } from '../errors/errors.ts';
 import type { CheckOptions } from '../harness/check/check.ts';
-import { count, examples, judgingFlags, kernelFlags, machineFlags, type ReportFlags, repeated } from './options.ts';
-import type { Run } from './output.ts';
-import { protectReports } from './outputs.ts';
+import type { Invocation } from './exit-status.ts';
+import { count, examples, judgingFlags, kernelFlags, machineFlags, type ReportFlags, repeated } from './flags.ts';
+import { protectReports } from './protect-files.ts';
 
 const BOOTING = [
   'until',
@@ -20,7 +20,7 @@ const BOOTING = [
   'prove',
 ];
 
-export function checkCommand(program: Command, { signal, rest }: Run): void {
+export function checkCommand(program: Command, { signal, rest }: Invocation): void {
   const command = program
     .command('check')
     .description('boot a kernel; audit the GDT that it really loads')

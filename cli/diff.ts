@@ -1,16 +1,16 @@
 import type { Command } from 'commander';
-import { diffJson } from '../harness/report/json.ts';
-import { differencesText } from '../harness/report/terminal.ts';
 import { diffTables } from '../harness/tables/diff.ts';
-import { exactTableOf } from '../inputs/subject.ts';
 import type { ReadOptions } from '../inputs/table-file.ts';
+import { exactTableOf } from '../inputs/table-input.ts';
+import { diffJson } from '../report/json.ts';
+import { differencesText } from '../report/terminal.ts';
 import { writeReports } from './batch.ts';
-import { examples, type ReportFlags, readingFlags, reportFlags, typedQuads } from './options.ts';
-import { EXIT, paint, type Run, raiseExit } from './output.ts';
-import { protectReports } from './outputs.ts';
+import { EXIT, type Invocation, paint, raiseExit } from './exit-status.ts';
+import { examples, type ReportFlags, readingFlags, reportFlags, typedQuads } from './flags.ts';
+import { protectReports } from './protect-files.ts';
 import { print } from './stdout.ts';
 
-export function diffCommand(program: Command, { signal }: Run): void {
+export function diffCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('diff')
     .description('two tables, field by field')
@@ -35,9 +35,7 @@ export function diffCommand(program: Command, { signal }: Run): void {
           ? ({ kind: 'failure', message: 'the tables differ', text: differencesText(a, b, differences) } as const)
           : undefined;
       const articles =
-        flags.html === undefined
-          ? []
-          : [(await import('../harness/report/html.ts')).diffHtml([a, b], tables, differences)];
+        flags.html === undefined ? [] : [(await import('../report/html.ts')).diffHtml([a, b], tables, differences)];
       await writeReports('diff', flags, [{ name: `${a} and ${b}`, problem }], articles);
     });
 }

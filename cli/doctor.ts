@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { columns, printable } from '../harness/report/text.ts';
-import { examples } from './options.ts';
-import { EXIT, paint, raiseExit } from './output.ts';
+import { columns, printable } from '../report/text.ts';
+import { EXIT, paint, raiseExit } from './exit-status.ts';
+import { examples } from './flags.ts';
 import { print } from './stdout.ts';
 
 export function doctorCommand(program: Command): void {
@@ -11,10 +11,10 @@ export function doctorCommand(program: Command): void {
     .option('--json', 'one line of JSON')
     .addHelpText('after', examples('doctor'))
     .action(async ({ json }: { json?: boolean }) => {
-      const { tools, engines, kvm, install, ok } = await (await import('../harness/engines/doctor.ts')).diagnose();
+      const { tools, engines, kvm, install, ok } = await (await import('../harness/doctor/doctor.ts')).diagnose();
       if (!ok) raiseExit(EXIT.environment);
       if (json) return print(`${JSON.stringify({ version: 1, ok, tools, engines, kvm, install })}\n`);
-      const { engineNames } = await import('../harness/report/overview.ts');
+      const { engineNames } = await import('../report/summary.ts');
       const rows = columns(
         tools.map(({ name, found, version, path, required, purpose }) => [
           name,

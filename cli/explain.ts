@@ -1,17 +1,17 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
-import { decode } from '../gdt/descriptor.ts';
-import { rules } from '../gdt/rules/index.ts';
-import { checkRuleIds } from '../gdt/rules/judge.ts';
-import { descriptorText } from '../harness/report/terminal.ts';
-import { columns, wrapped } from '../harness/report/text.ts';
+import { rules } from '../diagnosis/all-rules.ts';
+import { checkRuleIds } from '../diagnosis/judge.ts';
 import { type ExplainOptions, explain, explainDescriptor } from '../harness/tables/explain.ts';
+import { descriptorText } from '../report/terminal.ts';
+import { columns, wrapped } from '../report/text.ts';
+import { decode } from '../x86/descriptor.ts';
 import { runBatch } from './batch.ts';
-import { examples, judgingFlags, type ReportFlags, tableFlags, typedQuads } from './options.ts';
-import type { Run } from './output.ts';
+import type { Invocation } from './exit-status.ts';
+import { examples, judgingFlags, type ReportFlags, tableFlags, typedQuads } from './flags.ts';
 import { print } from './stdout.ts';
 
-export function explainCommand(program: Command, { signal }: Run): void {
+export function explainCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('explain')
     .description('decode and judge a table, a quadword or a QEMU log; no emulator')

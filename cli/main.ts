@@ -3,11 +3,12 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
+import { Interrupted } from '../errors/errors.ts';
 import { packageRoot } from '../host/package-root.ts';
-import { EXIT, printError, type Run, raiseExit } from './output.ts';
+import { EXIT, type Invocation, printError, raiseExit } from './exit-status.ts';
 import { print } from './stdout.ts';
 
-const COMMANDS = new Map<string, () => Promise<(program: Command, run: Run) => void>>([
+const COMMANDS = new Map<string, () => Promise<(program: Command, run: Invocation) => void>>([
   ['run', async () => (await import('./run.ts')).runCommand],
   ['check', async () => (await import('./check.ts')).checkCommand],
   ['boot', async () => (await import('./boot.ts')).bootCommand],
@@ -36,12 +37,12 @@ async function main(argv: readonly string[]): Promise<void> {
     process.on(signal, () => {
       if (interrupted.signal.aborted) process.exit(status);
       raiseExit(status);
-      interrupted.abort();
+      interrupted.abort(new Interrupted(signal));
     });
   }
   // For `check` and `run`, what follows -- is not gdtlab's.
   const split = (argv[0] === 'check' || argv[0] === 'run') && argv.includes('--') ? argv.indexOf('--') : argv.length;
-  const run: Run = { signal: interrupted.signal, rest: argv.slice(split + 1) };
+  const run: Invocation = { signal: interrupted.signal, rest: argv.slice(split + 1) };
   const program = new Command('gdtlab')
     .description('Prove that an x86 Global Descriptor Table works, and learn why when it does not.')
     .option('-V, --version', 'output the version number')

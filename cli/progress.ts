@@ -1,4 +1,4 @@
-import { printable } from '../harness/report/text.ts';
+import { printable } from '../report/text.ts';
 import { isTerminal } from './stdout.ts';
 
 const INTERVAL_MS = 100;

@@ -1,11 +1,11 @@
 import type { Command } from 'commander';
-import type { RunOptions } from '../harness/run/run.ts';
-import { examples, judgingFlags, kernelFlags, type ReportFlags, seconds } from './options.ts';
-import { EXIT, type Run, raiseExit } from './output.ts';
-import { protectReports } from './outputs.ts';
+import type { RunOptions } from '../harness/run/run-command.ts';
+import { EXIT, type Invocation, raiseExit } from './exit-status.ts';
+import { examples, judgingFlags, kernelFlags, type ReportFlags, seconds } from './flags.ts';
+import { protectReports } from './protect-files.ts';
 import { print } from './stdout.ts';
 
-export function runCommand(program: Command, { signal, rest }: Run): void {
+export function runCommand(program: Command, { signal, rest }: Invocation): void {
   const command = program
     .command('run')
     .description("run your project's own command; audit each QEMU that it starts")
@@ -28,7 +28,7 @@ export function runCommand(program: Command, { signal, rest }: Run): void {
     .action(async (words: string[], flags: RunOptions & ReportFlags & { expect?: string; symbols?: string[] }) => {
       protectReports([...(flags.symbols ?? []), flags.expect, flags.snapshot], flags);
       const [{ resultFrom, runCommand }, { runBatch }] = await Promise.all([
-        import('../harness/run/run.ts'),
+        import('../harness/run/run-command.ts'),
         import('./batch.ts'),
       ]);
       const { exitCode, outcomes } = await runCommand([...words, ...rest], {

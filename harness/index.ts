@@ -1,38 +1,38 @@
 // The package's entry point. Whatever is exported here has to keep working for good.
 
-import * as builder from '../gdt/builder.ts';
-import * as tables from '../gdt/table.ts';
 import * as files from '../inputs/table-file.ts';
+import * as builder from '../tables/builder.ts';
+import * as tables from '../tables/table.ts';
 import * as booting from './boot/boot.ts';
 import * as asking from './boot/probes/ask.ts';
 import * as attaching from './check/attach.ts';
 import * as checking from './check/check.ts';
 import { strictly } from './option-names.ts';
-import * as running from './run/run.ts';
+import * as running from './run/run-command.ts';
 import * as building from './tables/build.ts';
 import * as comparing from './tables/diff.ts';
 import * as explaining from './tables/explain.ts';
 
-export { callGate, code, data, ldt, raw, taskGate, tss } from '../gdt/builder.ts';
-export { type Descriptor, decode, encode, type Mode } from '../gdt/descriptor.ts';
-export type { Difference } from '../gdt/diff.ts';
-export { EnvironmentError, InputError } from '../gdt/errors.ts';
-export { decodeGdtr, encodeGdtr } from '../gdt/gdtr.ts';
-export type { Registers } from '../gdt/moment.ts';
-export { presets } from '../gdt/presets.ts';
-export type { Finding } from '../gdt/rules/rule.ts';
-export type { Table } from '../gdt/table.ts';
-export { decodeTss, encodeTss } from '../gdt/tss.ts';
-export type { TableInput } from '../inputs/subject.ts';
+export type { Finding } from '../diagnosis/rule.ts';
+export { EnvironmentError, InputError } from '../errors/errors.ts';
+export type { TableInput } from '../inputs/table-input.ts';
+export { resultJson as toJson } from '../report/json.ts';
+export type { Result } from '../report/result.ts';
+export { resultText as report } from '../report/terminal.ts';
+export { callGate, code, data, ldt, raw, taskGate, tss } from '../tables/builder.ts';
+export type { Difference } from '../tables/diff.ts';
+export { presets } from '../tables/presets.ts';
+export type { Table } from '../tables/table.ts';
+export { type Descriptor, decode, encode, type Mode } from '../x86/descriptor.ts';
+export { decodeGdtr, encodeGdtr } from '../x86/gdtr.ts';
+export type { Registers } from '../x86/registers.ts';
+export { decodeTss, encodeTss } from '../x86/tss.ts';
 export type { BootOptions } from './boot/boot.ts';
 export type { Answer, Question } from './boot/probes/ask.ts';
 export type { AttachOptions } from './check/attach.ts';
 export type { CheckOptions } from './check/check.ts';
 export type { Machine } from './engines/machine.ts';
-export { resultJson as toJson } from './report/json.ts';
-export type { Result } from './report/result.ts';
-export { resultText as report } from './report/terminal.ts';
-export type { RunOptions, RunResult } from './run/run.ts';
+export type { RunOptions, RunResult } from './run/run-command.ts';
 export type { BuildOptions } from './tables/build.ts';
 export type { ExplainOptions } from './tables/explain.ts';
 

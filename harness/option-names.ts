@@ -1,8 +1,8 @@
 // The library's functions refuse a misspelt option. One object may serve several of them, and may hold a caller's own keys.
 
-import { isNear } from '../gdt/formats/suggest.ts';
-import { checkKeys } from '../gdt/known-keys.ts';
-import { roleNames } from '../gdt/table.ts';
+import { checkKeys } from '../errors/known-keys.ts';
+import { isNear } from '../errors/suggest.ts';
+import { roleNames } from '../tables/table.ts';
 
 const NAMES = [
   ...roleNames,

@@ -1,18 +1,18 @@
 // `import 'gdtlab/vitest'` adds these matchers. They print through the same code as the command line.
 
 import { expect } from 'vitest';
-import { type Difference, differenceText } from '../gdt/diff.ts';
-import { InputError } from '../gdt/errors.ts';
-import { diffSnapshots, snapshotOf, snapshotText } from '../gdt/formats/snapshot.ts';
-import { checkRuleIds } from '../gdt/rules/judge.ts';
-import type { Table } from '../gdt/table.ts';
+import { diffSnapshots, snapshotOf, snapshotText } from '../capture/snapshot.ts';
+import { checkRuleIds } from '../diagnosis/judge.ts';
+import { InputError } from '../errors/errors.ts';
 import { writeWhole } from '../host/output-file.ts';
-import { tableInMemory } from '../inputs/subject.ts';
+import { tableInMemory } from '../inputs/table-input.ts';
+import type { Result } from '../report/result.ts';
+import { resultText } from '../report/terminal.ts';
+import { printable } from '../report/text.ts';
+import { type Difference, differenceText } from '../tables/diff.ts';
+import type { Table } from '../tables/table.ts';
 import { compareLive } from './boot/read-back.ts';
 import { compareAll, isComparable, readSnapshot } from './check/regression.ts';
-import type { Result } from './report/result.ts';
-import { resultText } from './report/terminal.ts';
-import { printable } from './report/text.ts';
 import { diffTables } from './tables/diff.ts';
 
 interface GdtMatchers<Return> {

@@ -1,7 +1,7 @@
 // A file that is read in pieces, so that a huge one costs nothing.
 
 import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs';
-import { InputError } from '../gdt/errors.ts';
+import { InputError } from '../errors/errors.ts';
 
 export interface ByteSource {
   readonly size: number;

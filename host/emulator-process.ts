@@ -1,8 +1,11 @@
 // An emulator's process and its scratch folder. It knows no protocol.
 
 import type { Duplex } from 'node:stream';
-import type { EnvironmentError } from '../gdt/errors.ts';
-import { type Child, hold, kill, removeFolder, spawn } from './lifetime.ts';
+import type { Options } from 'execa';
+import type { EnvironmentError } from '../errors/errors.ts';
+import { type Child, startChild } from './child.ts';
+import { keepAlive } from './guardian.ts';
+import { removeFolder, withCauseIfFull } from './scratch.ts';
 import { Tail } from './tail.ts';
 import { commandLine, failure } from './tools.ts';
 import { Changes } from './waiting.ts';
@@ -48,8 +51,16 @@ export class EmulatorProcess {
       ...new Array<'pipe'>(channels).fill('pipe'),
       ...(launch.inherits === undefined ? [] : [launch.inherits]),
     ] as const;
-    this.child = spawn(file, args, { cwd, stdio: [...stdio], env: { ...env, TMPDIR: folder } });
-    for (const stream of [this.child.stdout, this.child.stderr]) {
+    // An emulator never ends by itself, so it starts only once the guardian knows of it. If this process is killed
+    // before that, the shell reads the end of its pipe and gives up.
+    const gate = stdio.length;
+    this.child = startChild('/bin/sh', ['-c', `read _ <&${gate} && exec "$@" ${gate}<&-`, name, file, ...args], {
+      cwd,
+      stdio: [...stdio, 'pipe'] as Options['stdio'],
+      env: { ...env, TMPDIR: folder },
+    });
+    this.channel(gate)?.end('\n');
+    for (const stream of [this.child.subprocess.stdout, this.child.subprocess.stderr]) {
       stream?.on('data', (bytes: Buffer) => {
         this.output.add(bytes.toString('latin1'));
         if (fatal?.pattern.test(this.output.text)) this.changes.fail(this.error(fatal.cause));
@@ -72,32 +83,32 @@ export class EmulatorProcess {
   }
 
   get pid(): number {
-    return this.child.pid ?? 0;
+    return this.child.subprocess.pid ?? 0;
   }
 
   /** The socket behind one of its file descriptors. */
   channel(descriptor: number): Duplex {
-    return (this.child.stdio as unknown as Duplex[])[descriptor] as Duplex;
+    return (this.child.subprocess.stdio as unknown as Duplex[])[descriptor] as Duplex;
   }
 
   error(cause: string): EnvironmentError {
-    return failure(cause, commandLine(this.launch.file, this.launch.args), this.output.text);
+    return withCauseIfFull(failure(cause, commandLine(this.launch.file, this.launch.args), this.output.text));
   }
 
   interrupt(): void {
-    this.child.kill('SIGINT');
+    this.child.subprocess.kill('SIGINT');
   }
 
   /** An idle emulator must not keep Node from exiting. */
   hold(held: boolean): void {
-    hold(this.child, held);
+    keepAlive(this.child.subprocess, held);
   }
 
   async close(): Promise<void> {
     this.hold(true);
-    kill(this.child);
+    this.child.signal('SIGKILL');
     await this.exited;
-    for (const stream of this.child.stdio) stream?.destroy();
+    for (const stream of this.child.subprocess.stdio) stream?.destroy();
     removeFolder(this.launch.folder);
   }
 }

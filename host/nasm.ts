@@ -2,10 +2,10 @@
 
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { InputError } from '../gdt/errors.ts';
-import { withScratch } from './lifetime.ts';
+import { InputError } from '../errors/errors.ts';
 import { packageRoot } from './package-root.ts';
 import { required } from './programs.ts';
+import { withScratch } from './scratch.ts';
 import { runTool } from './tools.ts';
 
 /** File names and their contents. */

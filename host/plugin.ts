@@ -2,9 +2,9 @@
 
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { scratchFolder } from './lifetime.ts';
 import { packageRoot } from './package-root.ts';
 import { required } from './programs.ts';
+import { scratchFolder } from './scratch.ts';
 import { runTool } from './tools.ts';
 
 const sourceOf = (name: string): string => join(packageRoot(), 'plugin', name);

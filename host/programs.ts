@@ -2,7 +2,7 @@
 
 import { accessSync, constants, existsSync } from 'node:fs';
 import { delimiter, dirname, join, resolve } from 'node:path';
-import { EnvironmentError } from '../gdt/errors.ts';
+import { EnvironmentError } from '../errors/errors.ts';
 
 interface Requirement {
   readonly purpose: string;

@@ -1,8 +1,10 @@
 // Running NASM, GRUB's and the other short-lived tools.
 
-import { spawnSync } from 'node:child_process';
-import { EnvironmentError } from '../gdt/errors.ts';
-import { kill, spawn } from './lifetime.ts';
+import { execaSync } from 'execa';
+import { EnvironmentError } from '../errors/errors.ts';
+import { startChild } from './child.ts';
+import { withCauseIfFull } from './scratch.ts';
+import { abortable } from './waiting.ts';
 
 const MOST_OUTPUT = 1 << 16;
 
@@ -37,44 +39,45 @@ export async function tryTool(
   { cwd, seconds = 60, signal, env }: ToolOptions,
 ): Promise<ToolResult> {
   signal?.throwIfAborted();
-  const child = spawn(file, args, {
+  const child = startChild(file, args, {
     cwd,
     env: { ...env, TMPDIR: cwd },
-    stdio: ['ignore', 'pipe', 'pipe'],
+    stdin: 'ignore',
+    all: true,
+    buffer: true,
+    maxBuffer: MOST_OUTPUT,
   });
+  const { subprocess } = child;
+  // execa's own time limit ends only the tool, and then waits for whatever else holds its pipes.
+  const stop = (): void => {
+    child.signal('SIGKILL');
+    for (const stream of [subprocess.stdout, subprocess.stderr]) stream?.destroy();
+  };
   let timedOut = false;
-  const stop = (): void => kill(child);
-  const said: Buffer[] = [];
-  let size = 0;
-  for (const stream of [child.stdout, child.stderr])
-    stream?.on('data', (bytes: Buffer) => {
-      if (size <= MOST_OUTPUT) said.push(bytes);
-      size += bytes.length;
-      if (size > MOST_OUTPUT) stop();
-    });
   const timer = setTimeout(() => {
     timedOut = true;
     stop();
   }, seconds * 1000);
-  signal?.addEventListener('abort', stop);
-  const { exitCode, error } = await child.ended;
-  clearTimeout(timer);
-  signal?.removeEventListener('abort', stop);
-  signal?.throwIfAborted();
-  const output = Buffer.concat(said)
-    .toString('utf8', 0, MOST_OUTPUT)
-    .replace(/\r?\n$/, '');
-  return { ok: exitCode === 0 && size <= MOST_OUTPUT, timedOut, output: output || (error?.message ?? '') };
+  const { error } = await abortable(signal, stop, () => child.ended).finally(() => clearTimeout(timer));
+  const { failed, all } = await subprocess;
+  return { ok: !failed && !timedOut, timedOut, output: String(all ?? '') || (error?.message ?? '') };
 }
 
 export async function runTool(file: string, args: readonly string[], options: ToolOptions): Promise<string> {
   const { ok, timedOut, output } = await tryTool(file, args, options);
-  if (!ok) throw failure(`${file} ${timedOut ? 'did not finish in time' : 'failed'}`, commandLine(file, args), output);
+  const cause = `${file} ${timedOut ? 'did not finish in time' : 'failed'}`;
+  if (!ok) throw withCauseIfFull(failure(cause, commandLine(file, args), output));
   return output;
 }
 
 /** All that a quick tool prints, for a caller that cannot wait. */
 export function askTool(file: string, args: readonly string[], input = ''): string {
-  const { stdout, stderr } = spawnSync(file, args, { input, encoding: 'utf8', timeout: 60_000, maxBuffer: 1 << 28 });
+  const { stdout, stderr } = execaSync(file, args, {
+    input,
+    timeout: 60_000,
+    maxBuffer: 1 << 28,
+    reject: false,
+    stripFinalNewline: false,
+  });
   return `${stdout ?? ''}${stderr ?? ''}`;
 }

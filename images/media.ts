@@ -3,7 +3,7 @@
 
 import { chmodSync, copyFileSync, mkdirSync, readFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { InputError } from '../gdt/errors.ts';
+import { InputError } from '../errors/errors.ts';
 import { fileSource } from '../host/byte-source.ts';
 import { required, requiredFolder } from '../host/programs.ts';
 import { runTool } from '../host/tools.ts';

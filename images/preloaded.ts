@@ -3,10 +3,10 @@
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { range } from '../gdt/numbers.ts';
 import { fileSource } from '../host/byte-source.ts';
 import { assemble } from '../host/nasm.ts';
 import type { Kernel } from '../inputs/kernel.ts';
+import { range } from '../x86/numbers.ts';
 import { listOf, type Medium, type MediumOptions } from './media.ts';
 
 /** The BIOS uses the memory below, and the last of it for its tables. */

@@ -1,8 +1,8 @@
 // As much of 32- and 64-bit ELF as finding a table, a symbol or an entry point needs.
 
-import { InputError, inFile } from '../gdt/errors.ts';
-import { readNumber } from '../gdt/numbers.ts';
+import { InputError, inFile } from '../errors/errors.ts';
 import { type ByteSource, fileSource } from '../host/byte-source.ts';
+import { readNumber } from '../x86/numbers.ts';
 
 export interface ElfSymbol {
   readonly name: string;

@@ -1,16 +1,16 @@
 // Recognises a user's kernel by its contents.
 
-import { InputError, inFile } from '../gdt/errors.ts';
-import { ROM_START } from '../gdt/memory/owner.ts';
-import { readNumber } from '../gdt/numbers.ts';
+import { ROM_START } from '../capture/table-owner.ts';
+import { InputError, inFile } from '../errors/errors.ts';
 import { type ByteSource, fileSource } from '../host/byte-source.ts';
+import { readNumber } from '../x86/numbers.ts';
 import { Elf, isElf, openElf } from './elf.ts';
 
 export type KernelKind = 'multiboot' | 'multiboot2' | 'linux' | 'pvh' | 'cd' | 'disk' | 'uefi' | 'rom';
 export type Firmware = 'bios' | 'uefi';
 
 /** An address, and the bytes that must be there: a loader may run code of its own at the same address first. */
-export interface Landmark {
+export interface CodeAddress {
   readonly address: bigint;
   readonly bytes: Uint8Array;
 }
@@ -25,7 +25,7 @@ export interface Kernel {
   readonly direct: boolean;
   readonly elf?: Elf;
   /** Where the kernel starts, if that is known. */
-  readonly entries: readonly Landmark[];
+  readonly entries: readonly CodeAddress[];
   /** What a Multiboot loader copies to memory. */
   readonly pieces?: readonly Piece[];
 }
@@ -38,7 +38,7 @@ export interface Piece {
   readonly size: number;
 }
 
-export const LANDMARK_BYTES = 8;
+export const CODE_SAMPLE_BYTES = 8;
 const SECTOR = 2048;
 /** What firmware starts with at the reset vector: a jump, NOP, CLI, WBINVD or a prefix. */
 const RESET_OPCODES = [0xe9, 0xea, 0xeb, 0x90, 0xfa, 0x0f, 0x66, 0x2e];
@@ -154,8 +154,8 @@ function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | un
     }
     return undefined;
   };
-  const flat = (header: number, headerAddress: number, entry: number): Landmark[] => [
-    { address: BigInt(entry), bytes: source.read(Math.max(0, header + entry - headerAddress), LANDMARK_BYTES) },
+  const flat = (header: number, headerAddress: number, entry: number): CodeAddress[] => [
+    { address: BigInt(entry), bytes: source.read(Math.max(0, header + entry - headerAddress), CODE_SAMPLE_BYTES) },
   ];
   const [one, two] = [find(0x1bad_b002, 3, 4, 0x2000), find(0xe852_50d6, 4, 8, 0x8000)];
   // QEMU's loader sets no video mode, and looks for the header only where all 48 bytes of it would fit.
@@ -190,18 +190,21 @@ function multibootOf(source: ByteSource, head: Buffer, elf?: Elf): Identity | un
 }
 
 /** A higher-half kernel may be entered at either of its addresses. */
-function elfEntries(elf: Elf): Landmark[] {
+function elfEntries(elf: Elf): CodeAddress[] {
   const load = elf.loads.find(({ virtual, size }) => elf.entry >= virtual && elf.entry < virtual + BigInt(size));
   if (!load) return physicalEntry(elf, elf.entry);
   return [...new Set([elf.entry, elf.entry - load.virtual + load.physical])].map((address) => ({
     address,
-    bytes: elf.contents(elf.entry, LANDMARK_BYTES),
+    bytes: elf.contents(elf.entry, CODE_SAMPLE_BYTES),
   }));
 }
 
-function physicalEntry(elf: Elf, address: bigint): Landmark[] {
+function physicalEntry(elf: Elf, address: bigint): CodeAddress[] {
   const load = elf.loads.find(({ physical, size }) => address >= physical && address < physical + BigInt(size));
   return [
-    { address, bytes: load ? elf.contents(address - load.physical + load.virtual, LANDMARK_BYTES) : new Uint8Array() },
+    {
+      address,
+      bytes: load ? elf.contents(address - load.physical + load.virtual, CODE_SAMPLE_BYTES) : new Uint8Array(),
+    },
   ];
 }

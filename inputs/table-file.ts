@@ -2,16 +2,22 @@
 
 import { isUtf8 } from 'node:buffer';
 import { extname } from 'node:path';
-import { InputError, inFile } from '../gdt/errors.ts';
-import { literalArrays, parseQuadLines } from '../gdt/formats/arrays.ts';
-import { looksLikeBochsLog } from '../gdt/formats/bochs-log.ts';
-import { parseDecoded } from '../gdt/formats/decoded.ts';
-import { decodeText } from '../gdt/formats/encoding.ts';
-import { type InputFormat, isQuadList, languagesOf, looksLikeSpec, sourceLanguages } from '../gdt/formats/recognise.ts';
-import { looksLikeLog } from '../gdt/formats/saved-log.ts';
-import { parseTableText } from '../gdt/formats/text.ts';
-import { configure, fromBytes, type Table, type TableOptions } from '../gdt/table.ts';
+import { looksLikeBochsLog } from '../capture/logs/bochs-log.ts';
+import { looksLikeLog } from '../capture/logs/saved-log.ts';
+import { InputError, inFile } from '../errors/errors.ts';
 import { type ByteSource, fileSource } from '../host/byte-source.ts';
+import { literalArrays, parseQuadLines } from '../tables/formats/arrays.ts';
+import { parseDecoded } from '../tables/formats/decoded.ts';
+import { decodeText } from '../tables/formats/encoding.ts';
+import {
+  type InputFormat,
+  isQuadList,
+  languagesOf,
+  looksLikeSpec,
+  sourceLanguages,
+} from '../tables/formats/recognise.ts';
+import { parseTableText } from '../tables/formats/text.ts';
+import { configure, fromBytes, type Table, type TableOptions } from '../tables/table.ts';
 import { Elf, isElf } from './elf.ts';
 import { hasBootSignature } from './locating/binary.ts';
 
@@ -72,7 +78,7 @@ async function textTable(text: string, path: string, options: ReadOptions): Prom
   const allows = (...formats: InputFormat[]): boolean => format === undefined || formats.includes(format);
   const extension = extname(path).toLowerCase();
   if (format ? format === 'spec' : looksLikeSpec(text, extension))
-    return configure((await import('../gdt/formats/spec.ts')).parseSpec(text, options.mode), options);
+    return configure((await import('../tables/formats/spec.ts')).parseSpec(text, options.mode), options);
   const languages = format ? sourceLanguages.filter((each) => each === format) : languagesOf(text, extension);
   const lines = allows('array') && symbol === undefined ? parseQuadLines(text) : undefined;
   if (lines && (lines.some(Boolean) || !/:/.test(text))) return fromBytes(lines, options);

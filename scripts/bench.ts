@@ -2,7 +2,7 @@
 
 import { availableParallelism } from 'node:os';
 import { echo } from 'zx';
-import { withScratch } from '../host/lifetime.ts';
+import { withScratch } from '../host/scratch.ts';
 import { benchLinux, benchSmall } from './bench/kernels.ts';
 import { benchMany, benchOne } from './bench/tables.ts';
 import { buildIfStale } from './compile.ts';

@@ -1,8 +1,8 @@
 // Runs the whole sweep on both engines, and counts where they differ from the model.
 
 import { echo } from 'zx';
-import { operationText, outcomeText } from '../gdt/cpu/operation.ts';
 import { slices, sweep } from '../harness/boot/probes/sweep.ts';
+import { operationText, outcomeText } from '../x86/model/operation.ts';
 import { install } from './system-packages.ts';
 
 const MOST_SHOWN = 20;

@@ -8,7 +8,7 @@ import { packageRoot } from '../host/package-root.ts';
 import { commandLine } from '../host/tools.ts';
 
 const PACKAGES = ['qemu-system-x86', 'bochs', 'bochs-term', 'bochsbios', 'vgabios', 'ovmf'];
-const TESTS = ['test/harness/boot', 'test/harness/check', 'test/harness/run', 'test/harness/engines', 'test/images'];
+const TESTS = ['test/harness', 'test/images'];
 
 const [suite = 'sid', ...filters] = process.argv.slice(2);
 if (!/^[a-z]+$/.test(suite)) throw new Error(`${suite} is not the name of a Debian suite`);

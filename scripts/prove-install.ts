@@ -4,8 +4,8 @@ import { copyFileSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFi
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { $, echo } from 'zx';
-import { withScratch } from '../host/lifetime.ts';
 import { packageRoot } from '../host/package-root.ts';
+import { withScratch } from '../host/scratch.ts';
 import { install } from './system-packages.ts';
 
 const root = packageRoot();

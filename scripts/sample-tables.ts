@@ -2,8 +2,8 @@
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { withFields } from '../gdt/layout.ts';
-import { quadHex, range } from '../gdt/numbers.ts';
+import { withFields } from '../x86/descriptor-layout.ts';
+import { quadHex, range } from '../x86/numbers.ts';
 
 const [CODE32, CODE64, DATA, RING3, TSS] = [
   0x00cf_9a00_0000_ffffn,

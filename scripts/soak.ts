@@ -3,9 +3,10 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { echo } from 'zx';
-import { withFields } from '../gdt/layout.ts';
 import { boot } from '../harness/boot/boot.ts';
-import { endSession, withScratch } from '../host/lifetime.ts';
+import { endSession } from '../host/guardian.ts';
+import { withScratch } from '../host/scratch.ts';
+import { withFields } from '../x86/descriptor-layout.ts';
 import { sampleTable } from './sample-tables.ts';
 import { install } from './system-packages.ts';
 

@@ -4,23 +4,16 @@ import { readFileSync } from 'node:fs';
 import { execaSync } from 'execa';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { literalArrays, parseQuadLines } from '../gdt/formats/arrays.ts';
-import { parseBochsLog } from '../gdt/formats/bochs-log.ts';
-import { languagesOf } from '../gdt/formats/recognise.ts';
-import { parseRegisters } from '../gdt/formats/registers.ts';
-import { parseLog } from '../gdt/formats/saved-log.ts';
-import { parseSnapshot } from '../gdt/formats/snapshot.ts';
-import { parseSpec } from '../gdt/formats/spec.ts';
-import { judge } from '../gdt/rules/judge.ts';
-import { collect } from '../harness/check/collect.ts';
+import { parseBochsLog } from '../capture/logs/bochs-log.ts';
+import { parseRegisters } from '../capture/logs/info-registers.ts';
+import { parseLog } from '../capture/logs/saved-log.ts';
+import { parseSnapshot } from '../capture/snapshot.ts';
+import { judge } from '../diagnosis/judge.ts';
 import { parseBochsRegisters, parseIncidents } from '../harness/engines/bochs/debugger-text.ts';
 import { parsePackets } from '../harness/engines/qemu/gdb.ts';
 import { parseMsrs } from '../harness/engines/qemu/migration.ts';
 import { EnvironmentError, explain, InputError } from '../harness/index.ts';
-import { resultHtml } from '../harness/report/html.ts';
-import { resultJson } from '../harness/report/json.ts';
-import { resultOf } from '../harness/report/result.ts';
-import { resultText } from '../harness/report/terminal.ts';
+import { readCpus } from '../harness/recording/read-cpus.ts';
 import { bytesSource } from '../host/byte-source.ts';
 import { recognise } from '../inputs/kernel.ts';
 import { flatBinary } from '../inputs/locating/binary.ts';
@@ -29,6 +22,13 @@ import { fasBinary } from '../inputs/sources/fasm.ts';
 import { withListing } from '../inputs/sources/listing.ts';
 import { withoutDeclarations } from '../inputs/sources/pruning.ts';
 import { tableFrom } from '../inputs/table-file.ts';
+import { resultHtml } from '../report/html.ts';
+import { resultJson } from '../report/json.ts';
+import { resultOf } from '../report/result.ts';
+import { resultText } from '../report/terminal.ts';
+import { literalArrays, parseQuadLines } from '../tables/formats/arrays.ts';
+import { languagesOf } from '../tables/formats/recognise.ts';
+import { parseSpec } from '../tables/formats/spec.ts';
 import { kernel, SECTOR_SOURCE, sector } from './kernels/build.ts';
 import { file, fixture, LINUX, quadText, SEED } from './support.ts';
 
@@ -200,7 +200,7 @@ test('whatever a guest has in its registers, page tables and TSS gets a report',
         readPhysical: async () => page,
         msrs: async () => [{ star, sysenterCs: limit }],
       };
-      const { cpus } = await collect(machine, { isRom: false });
+      const { cpus } = await readCpus(machine, { isRom: false });
       const result = resultOf(
         'check',
         'guest',

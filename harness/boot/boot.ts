@@ -1,26 +1,27 @@
 // Boots a table, and compares the live CPU with its bytes.
 
-import { type Difference, undoCpuWrites } from '../../gdt/diff.ts';
-import { InputError, inFile } from '../../gdt/errors.ts';
-import { faultText } from '../../gdt/history/words.ts';
-import { type CpuCapture, type Fault, linearIp, type Registers } from '../../gdt/moment.ts';
-import { hex, toQuads } from '../../gdt/numbers.ts';
-import { isForUnrealMode } from '../../gdt/roles.ts';
-import { LIMITS } from '../../gdt/rules/unchecked.ts';
-import type { Unchecked } from '../../gdt/unchecked.ts';
+import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
+import { faultText } from '../../capture/history/event-text.ts';
+import { LIMITS } from '../../diagnosis/unchecked.ts';
+import { InputError, inFile } from '../../errors/errors.ts';
 import { abortable } from '../../host/waiting.ts';
 import { DEFAULT_ORIGIN, layOut, obstacle, type StubImage } from '../../images/stub/layout.ts';
 import { parts } from '../../images/stub/parts.ts';
-import { type Subject, type SubjectOptions, subjectOf, type TableInput } from '../../inputs/subject.ts';
-import { checkMachineOptions, engineOf, type Machine, type MachineOptions, type Rig } from '../engines/machine.ts';
-import { newRig, withRig } from '../engines/pool.ts';
-import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../report/result.ts';
-import { DEFAULT_SECONDS } from './probes/run.ts';
+import { type ResolvedTable, type ResolveOptions, resolveTable, type TableInput } from '../../inputs/table-input.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../../report/result.ts';
+import { type Difference, undoCpuWrites } from '../../tables/diff.ts';
+import { isForUnrealMode } from '../../tables/roles.ts';
+import type { Unchecked } from '../../tables/unchecked.ts';
+import { hex, toQuads } from '../../x86/numbers.ts';
+import { linearIp, type Registers } from '../../x86/registers.ts';
+import { checkMachineOptions, engineOf, type Machine, type MachineOptions, type StubVm } from '../engines/machine.ts';
+import { newVm, withVm } from '../engines/pool.ts';
+import { DEFAULT_SECONDS } from './probes/execute.ts';
 import { prepareSuite } from './probes/suite.ts';
 import { compareLive } from './read-back.ts';
 import { traceSteps } from './steps.ts';
 
-export interface BootOptions extends SubjectOptions, MachineOptions, JudgeOptions {
+export interface BootOptions extends ResolveOptions, MachineOptions, JudgeOptions {
   /** Whether to exercise the table after it has booted. By default true. */
   readonly probes?: boolean;
   /** Whether to start an emulator for this table alone. */
@@ -39,7 +40,7 @@ function uncheckedIn(options: MachineOptions, probed: boolean): Unchecked[] {
 export async function boot(input: TableInput, options: BootOptions = {}): Promise<Result> {
   checkMachineOptions(options);
   checkJudgeOptions(options);
-  const subject = await subjectOf(input, options);
+  const subject = await resolveTable(input, options);
   const { name, table, roles, cpu } = subject;
   const generated = { table, roles };
   if (roles.code === undefined && (table.reading?.isPartial || isForUnrealMode(table)))
@@ -48,23 +49,23 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
     return { ...resultOf('boot', name, { cpus: [], generated, unchecked: [UNBOOTED] }, options), ok: false, steps: [] };
   // NASM works while the emulator starts. If it fails, the wait for it below says so.
   parts().catch(() => {});
-  const { steps, counts, ...seen } = await withRig(options, async (rig, spoil) => {
+  const { steps, counts, ...seen } = await withVm(options, async (vm, spoil) => {
     const [image, assembled] = await Promise.all([imageOf(subject), parts()]);
     const suite = options.probes === false ? undefined : prepareSuite(assembled, subject, engineOf(options));
     if (image.origin !== DEFAULT_ORIGIN) spoil();
     const seconds = options.timeout ?? DEFAULT_SECONDS;
     // The stub comes last, so that its registers are there to be read.
-    const both = suite?.first && rig.runSecond?.(suite.first, image, seconds);
-    const crash = await (both ?? rig.run(image, seconds));
+    const both = suite?.first && vm.runSecond?.(suite.first, image, seconds);
+    const crash = await (both ?? vm.run(image, seconds));
     const { steps, fault } = traceSteps(subject, image, crash);
-    const live = await observe(rig, subject, image, fault);
+    const live = await observe(vm, subject, image, fault);
     const readBack = fault
       ? []
       : [
           ...compareLive({ ...table, base: image.base }, roles, live),
-          ...(await compareRest(rig, subject, image, live.registers)),
+          ...(await compareRest(vm, subject, image, live.registers)),
         ];
-    const probed = fault ? undefined : await suite?.run(rig, options, both !== undefined);
+    const probed = fault ? undefined : await suite?.run(vm, options, both !== undefined);
     if (readBack.length > 0 || probed?.surprises.length) spoil();
     return { steps, cpus: [live], fault, readBack, ...probed };
   });
@@ -88,32 +89,32 @@ export async function boot(input: TableInput, options: BootOptions = {}): Promis
 export async function withMachine<Value>(
   input: TableInput,
   use: (machine: Machine) => Value | Promise<Value>,
-  options: SubjectOptions & MachineOptions = {},
+  options: ResolveOptions & MachineOptions = {},
 ): Promise<Value> {
   checkMachineOptions(options);
-  const subject = await subjectOf(input, options);
+  const subject = await resolveTable(input, options);
   const image = await imageOf(subject);
   // It takes no turn in the pool, or a boot inside `use` could wait for ever.
-  const rig = await newRig(options);
+  const vm = await newVm(options);
   try {
     return await abortable(
       options.signal,
-      () => rig.close(),
+      () => vm.close(),
       async () => {
-        const { fault } = traceSteps(subject, image, await rig.run(image, options.timeout ?? DEFAULT_SECONDS));
+        const { fault } = traceSteps(subject, image, await vm.run(image, options.timeout ?? DEFAULT_SECONDS));
         if (fault)
           throw new InputError(
             `${subject.name}: it does not boot: at ${fault.step}, ${faultText(fault)}. \`boot\` gives the cause`,
           );
-        return use(rig);
+        return use(vm);
       },
     );
   } finally {
-    await rig.close();
+    await vm.close();
   }
 }
 
-export async function imageOf({ name, table, cpu, roles }: Subject): Promise<StubImage> {
+export async function imageOf({ name, table, cpu, roles }: ResolvedTable): Promise<StubImage> {
   const assembled = await parts();
   try {
     const reason = obstacle(cpu, roles);
@@ -124,18 +125,23 @@ export async function imageOf({ name, table, cpu, roles }: Subject): Promise<Stu
   }
 }
 
-async function observe(rig: Rig, { table }: Subject, { base, space }: StubImage, fault?: Fault): Promise<CpuCapture> {
+async function observe(
+  vm: StubVm,
+  { table }: ResolvedTable,
+  { base, space }: StubImage,
+  fault?: Fault,
+): Promise<CpuCapture> {
   if (fault?.end === 'abort') return { index: 0, registers: fault.registers };
   const size = table.quads.length * 8;
   // A fault may come before paging is on, and a base of gdtlab's choice is mapped one to one.
   // A base that is not canonical cannot be read through at all.
-  const physical = (): Promise<Uint8Array> => rig.readPhysical(BigInt(space.physical(base) ?? 0), size);
+  const physical = (): Promise<Uint8Array> => vm.readPhysical(BigInt(space.physical(base) ?? 0), size);
   const linear = (): Promise<Uint8Array> =>
-    rig
+    vm
       .readLinear(base, size)
       .catch((error: unknown) => (error instanceof InputError ? new Uint8Array() : Promise.reject(error)));
   const [[registers], bytes] = await Promise.all([
-    rig.registers(),
+    vm.registers(),
     fault || table.base === undefined ? physical() : linear(),
   ]);
   return { index: 0, registers: registers as Registers, table: toQuads(bytes) };
@@ -143,8 +149,8 @@ async function observe(rig: Rig, { table }: Subject, { base, space }: StubImage,
 
 /** That the stub stands at its halt, and that the TSS and the LDT hold what was generated. */
 async function compareRest(
-  rig: Rig,
-  { table, roles }: Subject,
+  vm: StubVm,
+  { table, roles }: ResolvedTable,
   { haltAt }: StubImage,
   registers: Registers,
 ): Promise<Difference[]> {
@@ -164,7 +170,7 @@ async function compareRest(
   ] as const) {
     const expected = selector === undefined ? undefined : table.contents[selector & ~7];
     if (!expected?.length || registers.mode === 'compatibility') continue;
-    const actual = await rig
+    const actual = await vm
       .readLinear(registers.segments[register].base, expected.length)
       .catch((error: unknown) => (error instanceof InputError ? undefined : Promise.reject(error)));
     const at = actual ? expected.findIndex((byte, index) => byte !== actual[index]) : -1;

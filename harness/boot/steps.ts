@@ -1,10 +1,10 @@
 // The stub's steps: which of them used the table's own descriptors, and which one failed.
 
-import { type Operation, operationText } from '../../gdt/cpu/operation.ts';
-import type { Fault } from '../../gdt/moment.ts';
+import type { Fault } from '../../capture/cpu-state.ts';
 import type { StubImage } from '../../images/stub/layout.ts';
-import type { Subject } from '../../inputs/subject.ts';
-import type { Step } from '../report/result.ts';
+import type { ResolvedTable } from '../../inputs/table-input.ts';
+import type { Step } from '../../report/result.ts';
+import { type Operation, operationText } from '../../x86/model/operation.ts';
 
 interface Planned {
   /** What the stub has in AL meanwhile; see asm/stub.asm. */
@@ -15,7 +15,7 @@ interface Planned {
   readonly operation?: Operation;
 }
 
-function planned({ table, roles }: Subject, { code32, code64, plan }: StubImage, fault?: Fault): Planned[] {
+function planned({ table, roles }: ResolvedTable, { code32, code64, plan }: StubImage, fault?: Fault): Planned[] {
   const jump = (
     mark: string,
     name: string,
@@ -65,7 +65,7 @@ function planned({ table, roles }: Subject, { code32, code64, plan }: StubImage,
 }
 
 /** The steps, and the fault with its step and instruction. */
-export function traceSteps(subject: Subject, image: StubImage, fault?: Fault): { steps: Step[]; fault?: Fault } {
+export function traceSteps(subject: ResolvedTable, image: StubImage, fault?: Fault): { steps: Step[]; fault?: Fault } {
   const all = planned(subject, image, fault);
   const mark = String.fromCharCode(Number((fault?.registers.general.rax ?? 0n) & 0xffn));
   const failed = fault ? all.findIndex((step) => step.mark === mark) : all.length;

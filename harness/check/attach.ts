@@ -1,18 +1,18 @@
 // Audits a QEMU that is already running, and leaves it running.
 
-import { PhysicalMemory } from '../../gdt/memory/paging.ts';
-import type { Fault } from '../../gdt/moment.ts';
-import { isRefused } from '../../gdt/rules/past.ts';
-import { LIMITS } from '../../gdt/rules/unchecked.ts';
+import type { Fault } from '../../capture/cpu-state.ts';
+import { isRefused } from '../../diagnosis/earlier-states.ts';
+import { LIMITS } from '../../diagnosis/unchecked.ts';
 import { openElf } from '../../inputs/elf.ts';
-import { Places } from '../../inputs/places.ts';
+import { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result } from '../../report/result.ts';
+import { PhysicalMemory } from '../../x86/paging.ts';
 import { checkMachineOptions, type MachineOptions } from '../engines/machine.ts';
 import { AttachedQemu } from '../engines/qemu/attach.ts';
-import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
-import { withClues } from './clues.ts';
-import { collect, readCpu } from './collect.ts';
-import { detailed } from './fault-details.ts';
-import { located } from './located.ts';
+import { withInstruction } from '../recording/fault-details.ts';
+import { withClues } from '../recording/read-clues.ts';
+import { readCpu, readCpus } from '../recording/read-cpus.ts';
+import { withSourceLines } from './add-source-lines.ts';
 import { type RegressionOptions, regression } from './regression.ts';
 
 export interface AttachOptions extends Pick<MachineOptions, 'timeout' | 'signal'>, JudgeOptions, RegressionOptions {
@@ -31,10 +31,10 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
   try {
     await qemu.pause();
     // With -no-reboot -no-shutdown, a triple fault freezes the guest.
-    const places = new Places(elf, options.symbols);
-    const crash = qemu.status === 'shutdown' ? await frozenFault(qemu, places) : undefined;
+    const symbolMap = new SymbolMap(elf, options.symbols);
+    const crash = qemu.status === 'shutdown' ? await frozenFault(qemu, symbolMap) : undefined;
     const faulted = crash && { index: crash.cpu, registers: crash.registers };
-    const { cpus, unchecked, memory } = await collect(qemu, { isRom: false }, places, faulted);
+    const { cpus, unchecked, memory } = await readCpus(qemu, { isRom: false }, symbolMap, faulted);
     options.signal?.throwIfAborted();
     const stop = {
       kind: 'attach',
@@ -45,20 +45,23 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
       { what: 'the history', why: 'gdtlab attached to a run that had begun' },
       { what: LIMITS, why: "QEMU's software CPU does not enforce them" },
     ];
-    const fault = crash && (await withClues(crash, { memory, places, cpus }));
-    return await located(conclude(socket, { cpus, stop, fault, unchecked: [...unseen, ...unchecked] }), places);
+    const fault = crash && (await withClues(crash, { memory, symbolMap, cpus }));
+    return await withSourceLines(
+      conclude(socket, { cpus, stop, fault, unchecked: [...unseen, ...unchecked] }),
+      symbolMap,
+    );
   } finally {
     await qemu.close();
   }
 }
 
 /** There is no log. Of the CPUs that were running, it is the one whose instruction the model refuses, or else the first. */
-async function frozenFault(qemu: AttachedQemu, places: Places): Promise<Fault | undefined> {
+async function frozenFault(qemu: AttachedQemu, symbolMap: SymbolMap): Promise<Fault | undefined> {
   const memory = new PhysicalMemory(qemu);
   const running: Fault[] = [];
   for (const [cpu, registers] of (await qemu.registers()).entries()) {
     if (registers.halted) continue;
-    const fault = await detailed({ end: 'triple-fault', cpu, chain: [], registers }, places, memory);
+    const fault = await withInstruction({ end: 'triple-fault', cpu, chain: [], registers }, symbolMap, memory);
     if (isRefused(fault, await readCpu(cpu, registers, memory, { isRom: false }))) return fault;
     running.push(fault);
   }

@@ -1,23 +1,23 @@
 // Boots a user's kernel unmodified, and audits what its CPUs hold.
 
-import { InputError, inFile } from '../../gdt/errors.ts';
-import { linearIp } from '../../gdt/moment.ts';
-import { fitting, hex, parseNumber } from '../../gdt/numbers.ts';
-import type { Unchecked } from '../../gdt/unchecked.ts';
+import { InputError, inFile } from '../../errors/errors.ts';
 import { listOf } from '../../images/media.ts';
 import { openElf } from '../../inputs/elf.ts';
-import { type Firmware, type Kernel, LANDMARK_BYTES, recognise } from '../../inputs/kernel.ts';
-import { Places } from '../../inputs/places.ts';
-import { findSymbol } from '../../inputs/symbols.ts';
+import { CODE_SAMPLE_BYTES, type Firmware, type Kernel, recognise } from '../../inputs/kernel.ts';
+import { findSymbol } from '../../inputs/symbols/lookup.ts';
+import { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result } from '../../report/result.ts';
+import type { Unchecked } from '../../tables/unchecked.ts';
+import { fitting, hex, parseNumber } from '../../x86/numbers.ts';
+import { linearIp } from '../../x86/registers.ts';
 import { checkMachineOptions, engineOf, type GuestOptions } from '../engines/machine.ts';
 import { allowsOwnClock, checkQemuArguments, cpuCount } from '../engines/qemu/arguments.ts';
-import { checkJudgeOptions, type JudgeOptions, type Result } from '../report/result.ts';
-import { Companion } from './companion.ts';
-import { located } from './located.ts';
-import { type Launcher, type Observed, observe, type Trial } from './observe.ts';
-import { proved } from './prove.ts';
+import { BochsCrossCheck } from '../recording/bochs-cross-check.ts';
+import { type Launcher, type RecordedRun, type RunPlan, record } from '../recording/record.ts';
+import { awaitsStop, type Stops } from '../recording/wait-for-stop.ts';
+import { proved } from '../replay/prove.ts';
+import { withSourceLines } from './add-source-lines.ts';
 import { type RegressionOptions, regression } from './regression.ts';
-import { awaitsStop, type Stops } from './watch.ts';
 
 export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOptions {
   /** Look when the kernel reaches this symbol or linear address. */
@@ -57,17 +57,17 @@ export interface Hosting extends Pick<Stops, 'keepRunning' | 'now'> {
 
 export async function examine(path: string, kernel: Kernel, options: CheckOptions, hosting?: Hosting): Promise<Result> {
   const symbols = listOf(options.symbols);
-  const others = symbols.slice(0, -1).map((file) => new Places(openElf(file), file));
-  const places = new Places(kernel.elf, symbols.at(-1) ?? kernel.path, others);
+  const others = symbols.slice(0, -1).map((file) => new SymbolMap(openElf(file), file));
+  const symbolMap = new SymbolMap(kernel.elf, symbols.at(-1) ?? kernel.path, others);
   const { launcher, keepRunning, now, unchecked = [] } = hosting ?? {};
-  const stops = { ...stopsOf(path, places, options), keepRunning, now };
-  const allows = places.within(options.allowFault ?? [], '--allow-fault', symbols.at(-1) ?? path);
+  const stops = { ...stopsOf(path, symbolMap, options), keepRunning, now };
+  const allows = symbolMap.within(options.allowFault ?? [], '--allow-fault', symbols.at(-1) ?? path);
   const conclude = await regression(options);
   const { history = true, onProgress } = options;
   const hasOwnClock = hosting?.allowsOwnClock ?? allowsOwnClock(options);
-  const trial: Trial = {
+  const plan: RunPlan = {
     kernel,
-    places,
+    symbolMap,
     allows,
     stops,
     machine: options,
@@ -77,22 +77,26 @@ export async function examine(path: string, kernel: Kernel, options: CheckOption
     launcher,
     onProgress,
   };
-  const companion = new Companion(trial);
+  const crossCheck = new BochsCrossCheck(plan);
   try {
-    const first = await observe(trial);
-    const observed = launcher ? first : await withWholePause(trial, await withFirstFault(trial, first));
-    const joined = await companion.join(observed);
+    const first = await record(plan);
+    const recorded = launcher ? first : await withWholePause(plan, await withFirstFault(plan, first));
+    const joined = await crossCheck.join(recorded);
     const capture = { ...joined, unchecked: [...unchecked, ...(joined.unchecked ?? [])] };
-    await companion.close();
-    const result = { ...conclude(path, capture), engine: engineOf(options), serial: observed.serial };
-    return await located(options.prove ? await proved(result, trial, options.ignore) : result, places, options.signal);
+    await crossCheck.close();
+    const result = { ...conclude(path, capture), engine: engineOf(options), serial: recorded.serial };
+    return await withSourceLines(
+      options.prove ? await proved(result, plan, options.ignore) : result,
+      symbolMap,
+      options.signal,
+    );
   } finally {
-    await companion.close();
+    await crossCheck.close();
   }
 }
 
 /** Nested handlers have run over memory. A second run stops just before the first exception, with all of it intact. */
-async function withFirstFault(trial: Trial, first: Observed): Promise<Observed> {
+async function withFirstFault(plan: RunPlan, first: RecordedRun): Promise<RecordedRun> {
   const { fault } = first.capture;
   if (!first.isOverrun || !fault) return first;
   const until = {
@@ -101,8 +105,8 @@ async function withFirstFault(trial: Trial, first: Observed): Promise<Observed> 
     bytes: new Uint8Array(),
     state: fault.registers,
   };
-  const stops = { until, timeout: trial.stops.timeout };
-  const { capture } = await observe({ ...trial, stops, history: false, coming: fault });
+  const stops = { until, timeout: plan.stops.timeout };
+  const { capture } = await record({ ...plan, stops, history: false, coming: fault });
   return capture.stop?.kind === 'breakpoint'
     ? { ...first, capture: { ...first.capture, cpus: capture.cpus, fault: capture.fault } }
     : first;
@@ -112,12 +116,11 @@ async function withFirstFault(trial: Trial, first: Observed): Promise<Observed> 
  * On its own clock QEMU runs several CPUs by turns, which not every kernel survives. So they run side by side, and an
  * idle kernel runs once more for what follows a pause. That run counts if it gets as far.
  */
-async function withWholePause(trial: Trial, first: Observed): Promise<Observed> {
+async function withWholePause(plan: RunPlan, first: RecordedRun): Promise<RecordedRun> {
   const { capture, rest, seconds } = first;
-  if (trial.ownClock || rest?.onlySeconds === undefined || capture.fault || !allowsOwnClock(trial.machine))
-    return first;
-  const stops = { timeout: Math.min(trial.stops.timeout, 2 * seconds + SECOND_RUN_SECONDS) };
-  const second = await observe({ ...trial, stops, ownClock: true });
+  if (plan.ownClock || rest?.onlySeconds === undefined || capture.fault || !allowsOwnClock(plan.machine)) return first;
+  const stops = { timeout: Math.min(plan.stops.timeout, 2 * seconds + SECOND_RUN_SECONDS) };
+  const second = await record({ ...plan, stops, ownClock: true });
   const gotAsFar = second.capture.cpus.length >= capture.cpus.length && second.capture.stop?.kind !== 'timeout';
   return gotAsFar && (second.capture.history?.length ?? 0) >= (capture.history?.length ?? 0) / 2 ? second : first;
 }
@@ -145,7 +148,7 @@ export function checkOptions(options: CheckOptions): void {
 
 function stopsOf(
   path: string,
-  places: Places,
+  symbolMap: SymbolMap,
   { until, untilSerial, after, timeout = DEFAULT_SECONDS + (after ?? 0) }: CheckOptions,
 ): Stops {
   const stops = { untilSerial, after, timeout };
@@ -153,11 +156,11 @@ function stopsOf(
   const number = typeof until === 'string' ? parseNumber(until) : until;
   if (number !== undefined)
     return { ...stops, until: { name: hex(number), address: fitting('--until', number, 64), bytes: new Uint8Array() } };
-  const { elf, path: file = path } = places.naming(String(until));
+  const { elf, path: file = path } = symbolMap.naming(String(until));
   if (!elf) throw new InputError(`${path}: --until ${until} needs symbols; name the kernel's ELF file with --symbols`);
   try {
     const { address } = findSymbol(elf.labels, String(until));
-    return { ...stops, until: { name: String(until), address, bytes: elf.contents(address, LANDMARK_BYTES) } };
+    return { ...stops, until: { name: String(until), address, bytes: elf.contents(address, CODE_SAMPLE_BYTES) } };
   } catch (error) {
     throw inFile(file, error);
   }

@@ -1,20 +1,21 @@
 // Compares a kernel with what the user stored: a table file or a snapshot.
 
 import { existsSync } from 'node:fs';
-import type { Baseline, Capture } from '../../gdt/capture.ts';
-import { isGate } from '../../gdt/descriptor.ts';
-import { type Difference, diffQuads, undoCpuWrites } from '../../gdt/diff.ts';
-import { descriptorTable } from '../../gdt/entries.ts';
-import { InputError, inFile } from '../../gdt/errors.ts';
-import { decodeText } from '../../gdt/formats/encoding.ts';
-import { diffSnapshots, parseSnapshot, type Snapshot, snapshotOf, snapshotText } from '../../gdt/formats/snapshot.ts';
-import { type CpuCapture, tableMode } from '../../gdt/moment.ts';
-import { hex } from '../../gdt/numbers.ts';
-import type { Table } from '../../gdt/table.ts';
+import type { Baseline, Capture } from '../../capture/capture.ts';
+import type { CpuCapture } from '../../capture/cpu-state.ts';
+import { diffSnapshots, parseSnapshot, type Snapshot, snapshotOf, snapshotText } from '../../capture/snapshot.ts';
+import { InputError, inFile } from '../../errors/errors.ts';
 import { fileSource } from '../../host/byte-source.ts';
 import { writeWhole } from '../../host/output-file.ts';
-import { exactTableOf, type TableInput } from '../../inputs/subject.ts';
-import { type JudgeOptions, type Result, resultOf } from '../report/result.ts';
+import { exactTableOf, type TableInput } from '../../inputs/table-input.ts';
+import { type JudgeOptions, type Result, resultOf } from '../../report/result.ts';
+import { type Difference, diffQuads, undoCpuWrites } from '../../tables/diff.ts';
+import { decodeText } from '../../tables/formats/encoding.ts';
+import type { Table } from '../../tables/table.ts';
+import { isGate } from '../../x86/descriptor.ts';
+import { descriptorTable } from '../../x86/descriptor-table.ts';
+import { hex } from '../../x86/numbers.ts';
+import { tableMode } from '../../x86/registers.ts';
 
 const MOST_SNAPSHOT = 16 << 20;
 

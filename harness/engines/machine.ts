@@ -1,12 +1,12 @@
 // What the rest of gdtlab knows of an emulator.
 
 import { setMaxListeners } from 'node:events';
-import { InputError, quoted } from '../../gdt/errors.ts';
-import type { Fault, Msrs, Registers } from '../../gdt/moment.ts';
+import type { Fault } from '../../capture/cpu-state.ts';
+import { InputError, quoted } from '../../errors/errors.ts';
 import type { Program } from '../../images/stub/program.ts';
-import type { Listener, Lookout } from './sightings.ts';
-
-export type Engine = 'qemu' | 'bochs';
+import type { Engine } from '../../report/result.ts';
+import type { Msrs, Registers } from '../../x86/registers.ts';
+import type { Listener, TracePlugin } from './trace-events.ts';
 
 export interface MachineOptions {
   /** By default QEMU. */
@@ -32,7 +32,7 @@ export interface Machine {
 }
 
 /** A machine that runs gdtlab's own programs, each from reset. */
-export interface Rig extends Machine {
+export interface StubVm extends Machine {
   /** Resolves at the program's halt, or with the fault that stopped it. */
   run(program: Program, seconds: number): Promise<Fault | undefined>;
   /** The same, after a program that ends in a reset. It saves a round trip, where the engine has a way. */
@@ -46,7 +46,7 @@ export type GuestEvent = 'running' | 'serial' | 'breakpoint' | 'triple-fault' | 
 export type Settable = 'rax' | 'rcx' | 'rdx' | 'ip' | 'cr0' | 'cr3' | 'cr4';
 
 /** Changes to a guest that stands at a breakpoint. */
-export interface Hands {
+export interface GuestEditor {
   writePhysical(address: bigint, bytes: Uint8Array): Promise<void>;
   /** Absent where the engine has no way. */
   setRegister?(cpu: number, name: Settable, value: bigint): Promise<void>;
@@ -64,7 +64,7 @@ export interface Guest extends Machine {
   readonly aborted: boolean;
   /** At a linear address. Only while paused. */
   setBreakpoint(address: bigint, on: boolean): Promise<void>;
-  readonly hands: Hands;
+  readonly editor: GuestEditor;
   /** Where the user's own debugger has the means. */
   readonly lacksBreakpoints?: boolean;
   /** After a 'power-off' through isa-debug-exit: the status that the emulator would have ended with. */
@@ -78,13 +78,13 @@ export interface Guest extends Machine {
   /** Whether the latest exceptions are one and the same, raised again and again. */
   isLooping(): boolean;
   /** The first of a run of exceptions that nest without end, if the engine has seen one. */
-  readonly runaway?: Fault;
+  readonly firstNested?: Fault;
   /** The latest exceptions that went to a handler, oldest first. An engine may give only the last. */
   exceptions(): Promise<Fault[]>;
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
   /** Absent where the engine cannot hold a CPU at each event. */
-  readonly lookout?: Lookout;
+  readonly tracePlugin?: TracePlugin;
   /** Whether the listener hears of each return from a handler. */
   readonly showsReturns: boolean;
   /** Whether there were exceptions that the listener has not heard of. */

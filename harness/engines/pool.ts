@@ -3,9 +3,9 @@
 import { availableParallelism } from 'node:os';
 import { abortable } from '../../host/waiting.ts';
 import { residentRom } from '../../images/stub/parts.ts';
-import { BochsRig } from './bochs/rig.ts';
-import type { MachineOptions, Rig } from './machine.ts';
-import { QemuRig } from './qemu/rig.ts';
+import { BochsStubVm } from './bochs/stub-vm.ts';
+import type { MachineOptions, StubVm } from './machine.ts';
+import { WarmVm } from './qemu/warm-vm.ts';
 
 const IDLE_SECONDS = 10;
 
@@ -13,13 +13,13 @@ interface PoolOptions extends MachineOptions {
   readonly cold?: boolean;
 }
 
-interface Idle {
-  readonly rig: QemuRig;
+interface IdleVm {
+  readonly vm: WarmVm;
   readonly accel: string;
   readonly timer: NodeJS.Timeout;
 }
 
-const idle = new Set<Idle>();
+const idle = new Set<IdleVm>();
 const waiting = new Set<() => void>();
 let capacity = availableParallelism();
 let busy = 0;
@@ -28,18 +28,18 @@ export function setPoolSize(size: number): void {
   capacity = size;
 }
 
-/** A rig of the caller's own, to close. */
-export async function newRig(options: MachineOptions): Promise<Rig> {
-  return options.engine === 'bochs' ? new BochsRig() : QemuRig.start(await residentRom(), options);
+/** A VM of the caller's own, to close. */
+export async function newVm(options: MachineOptions): Promise<StubVm> {
+  return options.engine === 'bochs' ? new BochsStubVm() : WarmVm.start(await residentRom(), options);
 }
 
 /**
- * Lends a rig. It is used again only if `use` returned and did not call `spoil`: QEMU keeps the code that it has
- * translated across resets, so a rig that ran anything unusual has to go.
+ * Lends a VM. It is used again only if `use` returned and did not call `spoil`: QEMU keeps the code that it has
+ * translated across resets, so a VM that ran anything unusual has to go.
  */
-export async function withRig<Result>(
+export async function withVm<Result>(
   options: PoolOptions,
-  use: (rig: Rig, spoil: () => void) => Promise<Result>,
+  use: (vm: StubVm, spoil: () => void) => Promise<Result>,
 ): Promise<Result> {
   await takeTurn(options.signal);
   try {
@@ -47,9 +47,9 @@ export async function withRig<Result>(
     // An idle QEMU may have been killed a moment ago, which says nothing about this table.
     if (warm)
       return await lend(warm, options, use).catch(async (error: unknown) =>
-        warm.died && !options.signal?.aborted ? lend(await newRig(options), options, use) : Promise.reject(error),
+        warm.died && !options.signal?.aborted ? lend(await newVm(options), options, use) : Promise.reject(error),
       );
-    return await lend(await newRig(options), options, use);
+    return await lend(await newVm(options), options, use);
   } finally {
     const [next] = waiting;
     if (next) next();
@@ -58,43 +58,43 @@ export async function withRig<Result>(
 }
 
 async function lend<Result>(
-  rig: Rig,
+  vm: StubVm,
   { signal, accel = 'tcg', cold = false }: PoolOptions,
-  use: (rig: Rig, spoil: () => void) => Promise<Result>,
+  use: (vm: StubVm, spoil: () => void) => Promise<Result>,
 ): Promise<Result> {
   let [spoiled, returned] = [cold, false];
   try {
     const result = await abortable(
       signal,
-      () => rig.close(),
+      () => vm.close(),
       () =>
-        use(rig, () => {
+        use(vm, () => {
           spoiled = true;
         }),
     );
     returned = true;
     return result;
   } finally {
-    if (returned && !spoiled && rig instanceof QemuRig && rig.alive) park(rig, accel);
-    else await rig.close();
+    if (returned && !spoiled && vm instanceof WarmVm && vm.alive) park(vm, accel);
+    else await vm.close();
   }
 }
 
-function park(rig: QemuRig, accel: string): void {
-  const timer = setTimeout(() => idle.delete(entry) && rig.close(), IDLE_SECONDS * 1000).unref();
-  const entry: Idle = { rig, accel, timer };
-  rig.hold(false);
+function park(vm: WarmVm, accel: string): void {
+  const timer = setTimeout(() => idle.delete(entry) && vm.close(), IDLE_SECONDS * 1000).unref();
+  const entry: IdleVm = { vm, accel, timer };
+  vm.hold(false);
   idle.add(entry);
 }
 
-function takeIdle({ engine, accel = 'tcg' }: MachineOptions): QemuRig | undefined {
+function takeIdle({ engine, accel = 'tcg' }: MachineOptions): WarmVm | undefined {
   const entry =
-    engine === 'bochs' ? undefined : [...idle].find((candidate) => candidate.accel === accel && candidate.rig.alive);
+    engine === 'bochs' ? undefined : [...idle].find((candidate) => candidate.accel === accel && candidate.vm.alive);
   if (!entry) return undefined;
   idle.delete(entry);
   clearTimeout(entry.timer);
-  entry.rig.hold(true);
-  return entry.rig;
+  entry.vm.hold(true);
+  return entry.vm;
 }
 
 function takeTurn(signal?: AbortSignal): Promise<void> {

@@ -3,12 +3,12 @@
 import { existsSync, statSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { fileSource } from '../../host/byte-source.ts';
-import type { Launcher } from '../check/observe.ts';
 import type { Guest, Recording } from '../engines/machine.ts';
 import { OWN_CLOCK } from '../engines/qemu/arguments.ts';
+import { type Argument, drivesOf, valuesOf, wordsOf } from '../engines/qemu/command-line.ts';
 import { QemuGuest } from '../engines/qemu/guest.ts';
 import type { Serial } from '../engines/serial.ts';
-import { type Argument, drivesOf, valuesOf, wordsOf } from './command-line.ts';
+import type { Launcher } from '../recording/record.ts';
 import { CHARDEVS, hasOwnDebugger, quiet, rewritten, serialOf } from './rewrite.ts';
 import { logItems, userLog } from './user-log.ts';
 
@@ -122,7 +122,7 @@ export class CommandLauncher implements Launcher {
     return this.first?.qemu.process.status;
   }
 
-  hindrance(): string | undefined {
+  obstacle(): string | undefined {
     return this.stamps() === this.disks
       ? undefined
       : 'the guest has written to its disk, so a second run would not be the same';

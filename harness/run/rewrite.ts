@@ -1,6 +1,6 @@
 // A user's QEMU command line, changed only as far as recording it needs.
 
-import { type Argument, keysOf, partsOf, valuesOf } from './command-line.ts';
+import { type Argument, keysOf, partsOf, valuesOf } from '../engines/qemu/command-line.ts';
 
 export const CHARDEVS = ['gdtlab-serial', 'gdtlab-gdb'] as const;
 const HARDWARE = /\b(kvm|hvf|whpx|hax|nvmm|xen)\b/;

@@ -3,14 +3,14 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { deserialize, serialize } from 'node:v8';
-import { EnvironmentError, InputError } from '../../gdt/errors.ts';
-import { spawn } from '../../host/lifetime.ts';
+import { EnvironmentError, InputError } from '../../errors/errors.ts';
+import { startChild } from '../../host/child.ts';
 import { tryTool } from '../../host/tools.ts';
 import { listOf } from '../../images/media.ts';
 import { openElf } from '../../inputs/elf.ts';
 import { type Kernel, recognise } from '../../inputs/kernel.ts';
+import type { Result } from '../../report/result.ts';
 import { type CheckOptions, examine } from '../check/check.ts';
-import type { Result } from '../report/result.ts';
 import {
   type Argument,
   drivesOf,
@@ -20,14 +20,14 @@ import {
   modulesOf,
   parseArguments,
   valuesOf,
-} from './command-line.ts';
+} from '../engines/qemu/command-line.ts';
 import { CommandLauncher } from './launcher.ts';
 import { asksForHardware, hasOwnDebugger, rewritten, serialOf } from './rewrite.ts';
 
 export type StandInOptions = CheckOptions & { readonly keepRunning?: boolean };
 
 /** What one QEMU came to. */
-export type Outcome =
+export type QemuReport =
   | { readonly result: Result }
   | {
       readonly input: string;
@@ -48,14 +48,15 @@ export async function standIn(
   now: AbortSignal,
 ): Promise<number> {
   const given = parseArguments(words);
-  const passOn = async (): Promise<number> => (await spawn(file, words, { stdio: 'inherit' }).ended).exitCode ?? 1;
+  const passOn = async (): Promise<number> =>
+    (await startChild(file, words, { stdio: 'inherit', detached: false }).ended).exitCode ?? 1;
   if (isQuestion(given) || bootedBy(given).length === 0) return passOn();
   const options = deserialize(readFileSync(join(folder, OPTIONS_FILE))) as StandInOptions;
   // The names sort in the order in which the QEMUs started.
   const name = join(folder, `${String(process.hrtime.bigint()).padStart(20, '0')}-${process.pid}`);
   const input = bootedBy(given)[0] ?? file;
   writeFileSync(`${name}.begun`, input);
-  const tell = (outcome: Outcome): void => {
+  const tell = (outcome: QemuReport): void => {
     writeFileSync(`${name}.partial`, serialize(outcome));
     renameSync(`${name}.partial`, `${name}.outcome`);
   };

@@ -2,7 +2,7 @@
 
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { fileError } from '../../host/byte-source.ts';
-import { type Argument, valuesOf } from './command-line.ts';
+import { type Argument, valuesOf } from '../engines/qemu/command-line.ts';
 
 /** The lines that each of gdtlab's own items starts an entry with. */
 const HEADS = {

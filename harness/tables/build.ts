@@ -1,20 +1,20 @@
 // A table as a bootable image, as raw bytes or as source code.
 
-import { InputError, inFile, quoted } from '../../gdt/errors.ts';
-import { tableSource } from '../../gdt/formats/source.ts';
-import { toQuads } from '../../gdt/numbers.ts';
-import { isTextbook, looksMeant } from '../../gdt/slips.ts';
-import { MAX_ENTRIES, tableBytes } from '../../gdt/table.ts';
+import { InputError, inFile, quoted } from '../../errors/errors.ts';
 import { fileError } from '../../host/byte-source.ts';
 import { assemble, writeSources } from '../../host/nasm.ts';
 import { containers, stubSources } from '../../images/stub/containers.ts';
 import { parts } from '../../images/stub/parts.ts';
 import { hasBootSignature } from '../../inputs/locating/binary.ts';
-import { exactTableOf, type SubjectOptions, subjectOf, type TableInput } from '../../inputs/subject.ts';
+import { exactTableOf, type ResolveOptions, resolveTable, type TableInput } from '../../inputs/table-input.ts';
+import { isTextbook, looksMeant } from '../../tables/descriptor-heuristics.ts';
+import { tableSource } from '../../tables/formats/source.ts';
+import { MAX_ENTRIES, tableBytes } from '../../tables/table.ts';
+import { toQuads } from '../../x86/numbers.ts';
 import { imageOf } from '../boot/boot.ts';
 import { type BuildFormat, buildFormats } from './build-formats.ts';
 
-export interface BuildOptions extends SubjectOptions {
+export interface BuildOptions extends ResolveOptions {
   /** By default a ROM. */
   readonly format?: BuildFormat;
   /** A folder for the NASM source of a ROM, a disk or a Multiboot file. */
@@ -25,7 +25,7 @@ export async function build(input: TableInput, options: BuildOptions = {}): Prom
   const { format = 'rom', keep, signal } = options;
   if (!buildFormats.includes(format))
     throw new InputError(`the format is one of ${buildFormats.join(', ')}, not ${quoted(String(format))}`);
-  const subject = await subjectOf(await exactTableOf(input, options), {
+  const subject = await resolveTable(await exactTableOf(input, options), {
     name: typeof input === 'string' ? input : undefined,
     ...options,
   });

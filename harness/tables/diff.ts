@@ -1,8 +1,8 @@
-import { type Difference, diffQuads } from '../../gdt/diff.ts';
-import { hex } from '../../gdt/numbers.ts';
-import type { Table } from '../../gdt/table.ts';
-import { exactTableOf, type TableInput } from '../../inputs/subject.ts';
 import type { ReadOptions } from '../../inputs/table-file.ts';
+import { exactTableOf, type TableInput } from '../../inputs/table-input.ts';
+import { type Difference, diffQuads } from '../../tables/diff.ts';
+import type { Table } from '../../tables/table.ts';
+import { hex } from '../../x86/numbers.ts';
 
 /** Two tables, field by field. `expected` is the first's value, and `actual` the second's. */
 export async function diff(first: TableInput, second: TableInput, options: ReadOptions = {}): Promise<Difference[]> {

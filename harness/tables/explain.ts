@@ -1,19 +1,19 @@
 // Judges a table or an emulator's saved log, with no emulator.
 
-import { decode, isCode, isWritable } from '../../gdt/descriptor.ts';
-import { InputError, inFile } from '../../gdt/errors.ts';
-import { looksLikeBochsLog, parseBochsLog } from '../../gdt/formats/bochs-log.ts';
-import { decodeText } from '../../gdt/formats/encoding.ts';
-import { isQuadList } from '../../gdt/formats/recognise.ts';
-import { looksLikeLog, parseLog } from '../../gdt/formats/saved-log.ts';
-import { linearIp } from '../../gdt/moment.ts';
-import { fromQuads } from '../../gdt/table.ts';
+import { looksLikeBochsLog, parseBochsLog } from '../../capture/logs/bochs-log.ts';
+import { looksLikeLog, parseLog } from '../../capture/logs/saved-log.ts';
+import { InputError, inFile } from '../../errors/errors.ts';
 import { type ByteSource, fileSource } from '../../host/byte-source.ts';
 import { openElf } from '../../inputs/elf.ts';
-import { type SubjectOptions, subjectOf, type TableInput } from '../../inputs/subject.ts';
-import { symbolAt } from '../../inputs/symbols.ts';
+import { symbolAt } from '../../inputs/symbols/lookup.ts';
 import { tableFrom } from '../../inputs/table-file.ts';
-import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../report/result.ts';
+import { type ResolveOptions, resolveTable, type TableInput } from '../../inputs/table-input.ts';
+import { checkJudgeOptions, type JudgeOptions, type Result, resultOf } from '../../report/result.ts';
+import { decodeText } from '../../tables/formats/encoding.ts';
+import { isQuadList } from '../../tables/formats/recognise.ts';
+import { fromQuads } from '../../tables/table.ts';
+import { decode, isCode, isWritable } from '../../x86/descriptor.ts';
+import { linearIp } from '../../x86/registers.ts';
 
 export const MOST_LOG = 64 << 20;
 const HEAD = 1 << 18;
@@ -23,7 +23,7 @@ const NOT_RUN = {
   why: 'only the table was judged; `gdtlab check` runs the rest of the program',
 };
 
-export interface ExplainOptions extends SubjectOptions, JudgeOptions {
+export interface ExplainOptions extends ResolveOptions, JudgeOptions {
   /** An ELF file that names the addresses in a log. */
   readonly symbols?: string;
 }
@@ -72,7 +72,7 @@ export function explainDescriptor(quads: readonly bigint[], options: ExplainOpti
 }
 
 async function explainTable(input: TableInput, options: ExplainOptions): Promise<Result> {
-  const { name, table, roles } = await subjectOf(input, options);
+  const { name, table, roles } = await resolveTable(input, options);
   return resultOf('explain', name, { cpus: [], generated: { table, roles }, unchecked: [NOT_RUN] }, options);
 }
 

@@ -1,9 +1,9 @@
 // Probes as the records of asm/probe.asm, and their results.
 
-import { LAR_MASK } from '../../gdt/cpu/inspect.ts';
-import type { Observed, Operation } from '../../gdt/cpu/operation.ts';
-import type { ProtectedMode } from '../../gdt/cpu/state.ts';
-import { PF } from '../../gdt/vectors.ts';
+import { LAR_MASK } from '../../x86/model/inspect.ts';
+import type { ObservedOutcome, Operation } from '../../x86/model/operation.ts';
+import type { ProtectedMode } from '../../x86/model/state.ts';
+import { PF } from '../../x86/vectors.ts';
 import type { Parts } from '../stub/parts.ts';
 import type { Program } from '../stub/program.ts';
 import { PROBE_SYMBOLS, scaffold, WINDOW } from './window.ts';
@@ -78,17 +78,17 @@ function recordsOf(parts: Parts, probes: readonly Probe[]): Uint8Array {
   if (known) return known;
   // Short lists share a piece of Node's pool.
   const bytes = Buffer.allocUnsafe(probes.length * RECORD_SIZE).fill(0);
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  const context = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   let at = 0;
   for (const probe of probes) {
     const { mode, cpl, operation } = probe;
-    view.setUint32(at + AT.routine, routineOf(parts, probe), true);
-    view.setUint16(at + AT.cs, scaffold(mode === 'long' ? 'code64' : 'code32', cpl), true);
-    view.setUint16(at + AT.ss, scaffold('data', cpl), true);
-    if ('selector' in operation) view.setUint32(at + AT.selector, operation.selector, true);
-    if (operation.op === 'io') view.setUint32(at + AT.selector, operation.port, true);
-    if ('stack' in operation) view.setUint32(at + AT.stack, operation.stack, true);
-    if ('offset' in operation) view.setBigUint64(at + AT.offset, operation.offset, true);
+    context.setUint32(at + AT.routine, routineOf(parts, probe), true);
+    context.setUint16(at + AT.cs, scaffold(mode === 'long' ? 'code64' : 'code32', cpl), true);
+    context.setUint16(at + AT.ss, scaffold('data', cpl), true);
+    if ('selector' in operation) context.setUint32(at + AT.selector, operation.selector, true);
+    if (operation.op === 'io') context.setUint32(at + AT.selector, operation.port, true);
+    if ('stack' in operation) context.setUint32(at + AT.stack, operation.stack, true);
+    if ('offset' in operation) context.setBigUint64(at + AT.offset, operation.offset, true);
     bytes[at + AT.vector] = NOT_RUN;
     at += RECORD_SIZE;
   }
@@ -96,11 +96,11 @@ function recordsOf(parts: Parts, probes: readonly Probe[]): Uint8Array {
   return bytes;
 }
 
-const PLAIN: Observed = { ok: true };
-const REFUSED: Observed = { ok: true, zf: false };
+const PLAIN: ObservedOutcome = { ok: true };
+const REFUSED: ObservedOutcome = { ok: true, zf: false };
 
 /** What the record at `index` says. Nothing if the probe never finished. */
-export function observed(records: DataView, index: number, { op }: Operation): Observed | undefined {
+export function observed(records: DataView, index: number, { op }: Operation): ObservedOutcome | undefined {
   const at = index * RECORD_SIZE;
   const vector = records.getUint8(at + AT.vector);
   if (vector === NOT_RUN) return undefined;

@@ -1,7 +1,6 @@
 // The machine that probes run in: the user's GDT exactly, with the probe kernel's segments, IDT and stacks around it.
 
-import { type Cpu, lookUp, type TaskRegister } from '../../gdt/cpu/state.ts';
-import { switchStack } from '../../gdt/cpu/task-state.ts';
+import type { Roles } from '../../tables/roles.ts';
 import {
   bitsOf,
   byteLimit,
@@ -13,13 +12,14 @@ import {
   isGate,
   isWritable,
   type Mode,
-} from '../../gdt/descriptor.ts';
-import { type DescriptorTable, descriptorTable, entriesOf } from '../../gdt/entries.ts';
-import { encodeGdtr } from '../../gdt/gdtr.ts';
-import { withFields } from '../../gdt/layout.ts';
-import { range, toBytes } from '../../gdt/numbers.ts';
-import type { Roles } from '../../gdt/roles.ts';
-import { encodeTss, IO_BITMAP_BYTES, stackFields, type TssBits, tssField } from '../../gdt/tss.ts';
+} from '../../x86/descriptor.ts';
+import { withFields } from '../../x86/descriptor-layout.ts';
+import { type DescriptorTable, descriptorTable, entriesOf } from '../../x86/descriptor-table.ts';
+import { encodeGdtr } from '../../x86/gdtr.ts';
+import { type Cpu, lookUp, type TaskRegister } from '../../x86/model/state.ts';
+import { switchStack } from '../../x86/model/task-state.ts';
+import { range, toBytes } from '../../x86/numbers.ts';
+import { encodeTss, IO_BITMAP_BYTES, stackFields, type TssBits, tssField } from '../../x86/tss.ts';
 import { AddressSpace } from '../stub/address-space.ts';
 import type { Parts } from '../stub/parts.ts';
 import type { Chunk } from '../stub/program.ts';

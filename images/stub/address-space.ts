@@ -1,8 +1,8 @@
 // Physical pages, and page tables that put them at any linear address.
 
-import type { Mode } from '../../gdt/descriptor.ts';
-import { pageOf } from '../../gdt/moment.ts';
-import { hex, range } from '../../gdt/numbers.ts';
+import type { Mode } from '../../x86/descriptor.ts';
+import { hex, range } from '../../x86/numbers.ts';
+import { pageOf } from '../../x86/paging.ts';
 
 export const PAGE = 0x1000;
 const [PRESENT_WRITABLE_USER, LARGE] = [7, 0x80];

@@ -1,9 +1,9 @@
 // The stub in a bootable file, assembled from source that a person can read.
 
-import { commentedRows } from '../../gdt/formats/source.ts';
-import { hex, quadHex, readNumber } from '../../gdt/numbers.ts';
-import type { Table } from '../../gdt/table.ts';
 import { assemble, type Sources } from '../../host/nasm.ts';
+import { commentedRows } from '../../tables/formats/source.ts';
+import type { Table } from '../../tables/table.ts';
+import { hex, quadHex, readNumber } from '../../x86/numbers.ts';
 import { PAGE } from './address-space.ts';
 import type { StubImage } from './layout.ts';
 import { planSource } from './plan.ts';

@@ -1,6 +1,6 @@
 // Where, inside the user's code segment, the stub's last far jump lands.
 
-import { bitsOf, byteLimit, type Segment } from '../../gdt/descriptor.ts';
+import { bitsOf, byteLimit, type Segment } from '../../x86/descriptor.ts';
 import { type AddressSpace, PAGE } from './address-space.ts';
 import type { Parts } from './parts.ts';
 import type { Plan } from './plan.ts';

@@ -1,14 +1,14 @@
 // Fits the stub around a table: the table's bytes and addresses are given, and everything else adapts.
 
-import { type Cpu, lookUp } from '../../gdt/cpu/state.ts';
-import { bitsOf, byteLimit, type Descriptor, isCode, isGate, isReadable } from '../../gdt/descriptor.ts';
-import { InputError } from '../../gdt/errors.ts';
-import { withFields } from '../../gdt/layout.ts';
-import { isCanonical } from '../../gdt/numbers.ts';
-import type { Roles } from '../../gdt/roles.ts';
-import { isLocal } from '../../gdt/selector.ts';
-import { type Table, tableBytes } from '../../gdt/table.ts';
-import { tssSize } from '../../gdt/tss.ts';
+import { InputError } from '../../errors/errors.ts';
+import type { Roles } from '../../tables/roles.ts';
+import { type Table, tableBytes } from '../../tables/table.ts';
+import { bitsOf, byteLimit, type Descriptor, isCode, isGate, isReadable } from '../../x86/descriptor.ts';
+import { withFields } from '../../x86/descriptor-layout.ts';
+import { type Cpu, lookUp } from '../../x86/model/state.ts';
+import { isCanonical } from '../../x86/numbers.ts';
+import { isLocal } from '../../x86/selector.ts';
+import { tssSize } from '../../x86/tss.ts';
 import { AddressSpace, PAGE } from './address-space.ts';
 import { type Extent, overlap, placeLanding } from './landing.ts';
 import type { Parts } from './parts.ts';

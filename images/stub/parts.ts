@@ -1,7 +1,7 @@
 // The code that is the same for every table, assembled once in a process.
 
-import { hex } from '../../gdt/numbers.ts';
 import { assemble } from '../../host/nasm.ts';
+import { hex } from '../../x86/numbers.ts';
 import { PROBE_SYMBOLS, WINDOW } from '../probes/window.ts';
 import { blankPlanSource } from './plan.ts';
 

@@ -1,6 +1,6 @@
 // The plan: the data that drives the stub. One list of fields gives both its bytes and its NASM source.
 
-import { hex, writeNumber } from '../../gdt/numbers.ts';
+import { hex, writeNumber } from '../../x86/numbers.ts';
 
 export const PLAN_OFFSET = 0x1000;
 

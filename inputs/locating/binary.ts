@@ -1,6 +1,6 @@
 // Assembled or compiled bytes with their labels, wherever they came from.
 
-import type { Named } from '../symbols.ts';
+import type { Named } from '../symbols/lookup.ts';
 
 export interface Label extends Named {
   /** Where it is in a flat file, whose sections may share addresses. */

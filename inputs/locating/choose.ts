@@ -1,12 +1,12 @@
 // Chooses the table among a binary's labels: by its name, through an LGDT operand, or by its looks.
 
-import { decode, isCode } from '../../gdt/descriptor.ts';
-import { InputError, quoted } from '../../gdt/errors.ts';
-import { hex, toQuads } from '../../gdt/numbers.ts';
-import { fromBytes, type Table, type TableOptions } from '../../gdt/table.ts';
-import type { Unchecked } from '../../gdt/unchecked.ts';
+import { InputError, quoted } from '../../errors/errors.ts';
 import { demangle } from '../../host/demangler.ts';
-import { findSymbol } from '../symbols.ts';
+import { fromBytes, type Table, type TableOptions } from '../../tables/table.ts';
+import type { Unchecked } from '../../tables/unchecked.ts';
+import { decode, isCode } from '../../x86/descriptor.ts';
+import { hex, toQuads } from '../../x86/numbers.ts';
+import { findSymbol } from '../symbols/lookup.ts';
 import type { Binary, Label, Store } from './binary.ts';
 import { type Pointer, Pointers } from './pointers.ts';
 import { extentOf, hasTableName, headOf, looksLikeTable, MOST_BYTES, startsTable } from './shapes.ts';

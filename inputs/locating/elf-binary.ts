@@ -1,6 +1,6 @@
 // An ELF file as a Binary. In an object file, pointers are filled in with the sections' made-up addresses.
 
-import { readNumber, writeNumber } from '../../gdt/numbers.ts';
+import { readNumber, writeNumber } from '../../x86/numbers.ts';
 import { type Elf, SECTION, type Section } from '../elf.ts';
 import { type Binary, type Label, readAt, type Store } from './binary.ts';
 

@@ -2,7 +2,7 @@
 
 import type iced from 'iced-x86';
 import type { Elf } from '../elf.ts';
-import { symbolAt } from '../symbols.ts';
+import { symbolAt } from '../symbols/lookup.ts';
 import type { Store } from './binary.ts';
 
 interface Piece {
@@ -38,11 +38,11 @@ export async function storesIn(code: readonly Piece[], elf: Elf, from: bigint, t
 
 /** The places of 32-bit numbers that lead into the range, as they are or relative to the next instruction. */
 function mentionsIn({ address, bytes }: Piece, from: bigint, to: bigint): number[] {
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  const context = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   const [low, here, size] = [Number(BigInt.asIntN(32, from)), Number(BigInt.asIntN(32, address)), Number(to - from)];
   const places: number[] = [];
   for (let at = 0; at + 4 <= bytes.length; at++) {
-    const offset = view.getInt32(at, true) - low;
+    const offset = context.getInt32(at, true) - low;
     // An immediate of up to 4 bytes may follow a displacement.
     if (offset >>> 0 < size || (offset + here + at + 8) >>> 0 < size + 4) places.push(at);
   }

@@ -1,10 +1,10 @@
 // Follows an LGDT operand to its table, also where it misses.
 
-import { decode } from '../../gdt/descriptor.ts';
-import { readNumber } from '../../gdt/numbers.ts';
-import { mislaidReadings } from '../../gdt/operand.ts';
-import { isTextbook } from '../../gdt/slips.ts';
-import type { Misdirection } from '../../gdt/table.ts';
+import { isTextbook } from '../../tables/descriptor-heuristics.ts';
+import { mislaidReadings } from '../../tables/mislaid-operands.ts';
+import type { MisplacedTable } from '../../tables/table.ts';
+import { decode } from '../../x86/descriptor.ts';
+import { readNumber } from '../../x86/numbers.ts';
 import type { Binary, Label } from './binary.ts';
 import { extentOf, headOf, holdsDescriptors, looksLikeTable, MOST_BYTES } from './shapes.ts';
 
@@ -12,7 +12,7 @@ export interface Pointer {
   readonly operand: Label;
   readonly table: Label;
   readonly limit: number;
-  readonly misdirection?: Misdirection;
+  readonly misdirection?: MisplacedTable;
 }
 
 /** Code is moved by whole pages, or at least by multiples of this. */
@@ -59,7 +59,7 @@ export class Pointers {
     if (bytes.length < 4) return undefined;
     const [base, wide] = bases;
     const plain = (table: Label): Pointer => ({ operand, table, limit });
-    const misdirected = (table: Label, cause: Misdirection['cause'], offset?: number): Pointer => ({
+    const misdirected = (table: Label, cause: MisplacedTable['cause'], offset?: number): Pointer => ({
       ...plain(table),
       misdirection: { cause, offset, loaded: base, actual: table.address + (loadAddress ?? 0n) },
     });

@@ -1,11 +1,11 @@
 // Finds the table in bytes that have no labels: a boot sector, or a dump of more than the table.
 
-import { listed } from '../../gdt/describe.ts';
-import { InputError } from '../../gdt/errors.ts';
-import type { Dump } from '../../gdt/formats/dumps.ts';
-import { hex, readNumber, toQuads } from '../../gdt/numbers.ts';
-import { isTextbook, looksMeant } from '../../gdt/slips.ts';
-import { fromBytes, type Table, type TableOptions } from '../../gdt/table.ts';
+import { InputError } from '../../errors/errors.ts';
+import { isTextbook, looksMeant } from '../../tables/descriptor-heuristics.ts';
+import type { Dump } from '../../tables/formats/dumps.ts';
+import { fromBytes, type Table, type TableOptions } from '../../tables/table.ts';
+import { listed } from '../../x86/describe.ts';
+import { hex, readNumber, toQuads } from '../../x86/numbers.ts';
 import { BOOT_ADDRESS, flatBinary, hasBootSignature, type Label } from './binary.ts';
 import { chooseTable } from './choose.ts';
 import { looksLikeTable, MOST_BYTES } from './shapes.ts';

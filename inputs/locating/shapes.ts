@@ -1,9 +1,9 @@
 // Whether the bytes at a label are a table, and how far it reaches.
 
-import { decode, isCode } from '../../gdt/descriptor.ts';
-import { readNumber, toQuads } from '../../gdt/numbers.ts';
-import { isTextbook, looksMeant, unscramble } from '../../gdt/slips.ts';
-import { MAX_ENTRIES } from '../../gdt/table.ts';
+import { isTextbook, looksMeant, unscramble } from '../../tables/descriptor-heuristics.ts';
+import { MAX_ENTRIES } from '../../tables/table.ts';
+import { decode, isCode } from '../../x86/descriptor.ts';
+import { readNumber, toQuads } from '../../x86/numbers.ts';
 import type { Binary, Label } from './binary.ts';
 
 export const MOST_BYTES = MAX_ENTRIES * 8;

@@ -2,10 +2,10 @@
 
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
+import type { CompileFolder, Complaint, Product } from './compile-folder.ts';
 import { type Compiler, cCompiler, forBothWidths, objectOf, preprocessorFlags } from './objects.ts';
 import { compilePruned } from './pruning.ts';
 import { withStatements } from './statements.ts';
-import type { Complaint, Product, Workshop } from './workshop.ts';
 
 const COMMON = '-c -w -ffreestanding -fno-pic -fno-common -fno-stack-protector -fno-asynchronous-unwind-tables'.split(
   ' ',
@@ -19,20 +19,26 @@ const LENIENT = ['implicit-function-declaration', 'int-conversion', 'incompatibl
 const HOST_HEADERS = ['-idirafter', '/usr/include/x86_64-linux-gnu', '-idirafter', 'stubs'];
 const STANDARD = ['stdint', 'stddef', 'stdbool'].map((name) => `#include <${name}.h>\n`).join('');
 
-export const readC = (shop: Workshop): Promise<Product> => compile(shop, 'c');
-export const readCpp = (shop: Workshop): Promise<Product> => compile(shop, 'c++');
+export const readC = (compileFolder: CompileFolder): Promise<Product> => compile(compileFolder, 'c');
+export const readCpp = (compileFolder: CompileFolder): Promise<Product> => compile(compileFolder, 'c++');
 
-function compile(shop: Workshop, language: 'c' | 'c++'): Promise<Product> {
+function compile(compileFolder: CompileFolder, language: 'c' | 'c++'): Promise<Product> {
   const compiler = cCompiler();
-  const { text } = shop.source;
-  mkdirSync(join(shop.cwd, 'stubs/gnu'), { recursive: true });
-  shop.write('stubs/gnu/stubs-32.h', '');
-  return forBothWidths(shop, async (bits) => {
-    const args = [...flagsOf(compiler, language, bits), ...preprocessorFlags(shop), `${bits}.c`, '-o', `${bits}.o`];
+  const { text } = compileFolder.source;
+  mkdirSync(join(compileFolder.cwd, 'stubs/gnu'), { recursive: true });
+  compileFolder.write('stubs/gnu/stubs-32.h', '');
+  return forBothWidths(compileFolder, async (bits) => {
+    const args = [
+      ...flagsOf(compiler, language, bits),
+      ...preprocessorFlags(compileFolder),
+      `${bits}.c`,
+      '-o',
+      `${bits}.o`,
+    ];
     let prelude = '';
     const attempt = async (part: string): Promise<Complaint[]> => {
-      shop.write(`${bits}.c`, `${prelude}#line 1 "source.c"\n${part}`);
-      const complaints = await shop.run(compiler, args);
+      compileFolder.write(`${bits}.c`, `${prelude}#line 1 "source.c"\n${part}`);
+      const complaints = await compileFolder.run(compiler, args);
       const wanted = complaints.some(({ message }) =>
         /unknown type|not name a type|undeclared|not (been )?declared|not constant/.test(message),
       );
@@ -40,8 +46,8 @@ function compile(shop: Workshop, language: 'c' | 'c++'): Promise<Product> {
       prelude = preludeFor(text, complaints);
       return attempt(part);
     };
-    const omission = await compilePruned(shop, compiler, text, attempt);
-    const { binary } = objectOf(shop, `${bits}.o`);
+    const omission = await compilePruned(compileFolder, compiler, text, attempt);
+    const { binary } = objectOf(compileFolder, `${bits}.o`);
     return { readings: [omission ? withStatements(binary, text) : binary], omission };
   });
 }

@@ -1,26 +1,34 @@
 // FASM source. Labels and expanded lines come from its symbolic information file, whose format is in its tools/fas.txt.
 
-import { InputError } from '../../gdt/errors.ts';
+import { InputError } from '../../errors/errors.ts';
 import { required } from '../../host/programs.ts';
 import { type Binary, flatBinary, type Label } from '../locating/binary.ts';
+import type { CompileFolder, Product } from './compile-folder.ts';
 import { withListing } from './listing.ts';
 import { withOutsideSymbols } from './outside-symbols.ts';
-import type { Product, Workshop } from './workshop.ts';
 
 const HEADER = { symbols: 24, source: 32, rows: 40 } as const;
 const [SYMBOL_SIZE, ROW_SIZE, LINE_HEADER] = [32, 28, 16];
 const TOKEN = { end: 0, symbol: 0x1a, ignored: 0x3b, string: 0x22 } as const;
 const [DEFINED, VARIABLE, IN_STRINGS] = [1, 2, 0x8000_0000];
 
-export async function readFasm(shop: Workshop): Promise<Product> {
-  const fasm = { name: 'FASM', path: required('fasm'), env: { INCLUDE: shop.folders.join(';') } };
-  shop.write('source.asm', shop.source.text);
+export async function readFasm(compileFolder: CompileFolder): Promise<Product> {
+  const fasm = { name: 'FASM', path: required('fasm'), env: { INCLUDE: compileFolder.folders.join(';') } };
+  compileFolder.write('source.asm', compileFolder.source.text);
   const made = await withOutsideSymbols(async (values) => {
-    const defines = [...shop.defines, ...values].flatMap(([name, value = 1]) => ['-d', `${name}=${value}`]);
-    const complaints = await shop.run(fasm, ['-m', '131072', ...defines, '-s', 'out.fas', 'source.asm', 'out']);
-    return complaints.length > 0 ? complaints : fasBinary(shop.read('out'), shop.read('out.fas'));
+    const defines = [...compileFolder.defines, ...values].flatMap(([name, value = 1]) => ['-d', `${name}=${value}`]);
+    const complaints = await compileFolder.run(fasm, [
+      '-m',
+      '131072',
+      ...defines,
+      '-s',
+      'out.fas',
+      'source.asm',
+      'out',
+    ]);
+    return complaints.length > 0 ? complaints : fasBinary(compileFolder.read('out'), compileFolder.read('out.fas'));
   }, /^undefined symbol '([^']+)'/);
-  if (Array.isArray(made)) throw shop.error(fasm, made);
+  if (Array.isArray(made)) throw compileFolder.error(fasm, made);
   return made;
 }
 

@@ -1,6 +1,6 @@
 // What the instructions of an assembly source do with its labels. The text has its macros expanded, in Intel's syntax or AT&T's.
 
-import { sourceLiteral } from '../../gdt/formats/literals.ts';
+import { sourceLiteral } from '../../tables/formats/literals.ts';
 import type { Binary, Label, Store } from '../locating/binary.ts';
 
 type Pointer = Pick<Store, 'address' | 'isIndexed'>;

@@ -1,6 +1,6 @@
 // Arrays of plain numbers as a Binary, for which no compiler is needed.
 
-import type { LiteralArray } from '../../gdt/formats/arrays.ts';
+import type { LiteralArray } from '../../tables/formats/arrays.ts';
 import { type Binary, flatBinary, type Label } from '../locating/binary.ts';
 import { withStatements } from './statements.ts';
 

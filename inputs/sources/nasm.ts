@@ -2,29 +2,35 @@
 
 import { required } from '../../host/programs.ts';
 import { type Binary, flatBinary } from '../locating/binary.ts';
+import type { CompileFolder, Complaint, Product } from './compile-folder.ts';
 import { withListing } from './listing.ts';
 import { objectOf, preprocessorFlags } from './objects.ts';
 import { withOutsideSymbols } from './outside-symbols.ts';
-import type { Complaint, Product, Workshop } from './workshop.ts';
 
 const UNDEFINED = /^symbol [`']([^']+)' (?:not defined|undefined)/;
 
-export async function readNasm(shop: Workshop): Promise<Product> {
+export async function readNasm(compileFolder: CompileFolder): Promise<Product> {
   const nasm = { name: 'NASM', path: required('nasm') };
-  const { text } = shop.source;
-  shop.write('source.asm', text);
-  const flags = ['-w-all', ...preprocessorFlags(shop).map((flag) => (flag.startsWith('-I') ? `${flag}/` : flag))];
+  const { text } = compileFolder.source;
+  compileFolder.write('source.asm', text);
+  const flags = [
+    '-w-all',
+    ...preprocessorFlags(compileFolder).map((flag) => (flag.startsWith('-I') ? `${flag}/` : flag)),
+  ];
   const assemble = async (format: string, values: ReadonlyMap<string, number>): Promise<Binary | Complaint[]> => {
     const lines = [...values].map(([name, value]) => `${name} equ ${value}\n`);
-    shop.write('before.inc', `${format === 'bin' ? '[map all out.map]\n' : ''}${lines.join('')}`);
+    compileFolder.write('before.inc', `${format === 'bin' ? '[map all out.map]\n' : ''}${lines.join('')}`);
     const args = [...flags, '-f', format, '-P', 'before.inc', 'source.asm'];
-    const complaints = await shop.run(nasm, [...args, '-o', 'out']);
+    const complaints = await compileFolder.run(nasm, [...args, '-o', 'out']);
     if (complaints.length > 0) return complaints;
     const { binary, constants } =
-      format === 'bin' ? flatOf(shop.read('out'), shop.read('out.map').toString()) : objectOf(shop, 'out');
+      format === 'bin'
+        ? flatOf(compileFolder.read('out'), compileFolder.read('out.map').toString())
+        : objectOf(compileFolder, 'out');
     // With macros and includes expanded, every LGDT is plain to see. That fails where a condition needs an address.
-    const isExpanded = text.includes('%') && (await shop.run(nasm, [...args, '-E', '-o', 'expanded'])).length === 0;
-    const listing = (isExpanded ? shop.read('expanded').toString() : text).replace(/;.*/g, '');
+    const isExpanded =
+      text.includes('%') && (await compileFolder.run(nasm, [...args, '-E', '-o', 'expanded'])).length === 0;
+    const listing = (isExpanded ? compileFolder.read('expanded').toString() : text).replace(/;.*/g, '');
     return withListing(binary, listing.split('\n'), constants);
   };
   const failures: Complaint[][] = [];
@@ -35,7 +41,7 @@ export async function readNasm(shop: Workshop): Promise<Product> {
     failures.push(made);
   }
   // The output format that came nearest to working.
-  throw shop.error(nasm, failures.toSorted((a, b) => a.length - b.length)[0] ?? []);
+  throw compileFolder.error(nasm, failures.toSorted((a, b) => a.length - b.length)[0] ?? []);
 }
 
 function flatOf(bytes: Uint8Array, map: string): { binary: Binary; constants: Map<string, bigint> } {

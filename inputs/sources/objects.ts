@@ -5,12 +5,15 @@ import { locate, required } from '../../host/programs.ts';
 import { Elf } from '../elf.ts';
 import type { Binary } from '../locating/binary.ts';
 import { elfBinary } from '../locating/elf-binary.ts';
-import type { Product, Tool, Workshop } from './workshop.ts';
+import type { CompileFolder, Product, Tool } from './compile-folder.ts';
 
 const ABSOLUTE = 0xfff1;
 
-export function objectOf(shop: Workshop, name: string): { binary: Binary; constants: Map<string, bigint> } {
-  const elf = new Elf(bytesSource(shop.read(name)));
+export function objectOf(
+  compileFolder: CompileFolder,
+  name: string,
+): { binary: Binary; constants: Map<string, bigint> } {
+  const elf = new Elf(bytesSource(compileFolder.read(name)));
   const constants = elf.symbols.filter(({ section }) => section === ABSOLUTE);
   return { binary: elfBinary(elf), constants: new Map(constants.map(({ name, address }) => [name, address])) };
 }
@@ -29,13 +32,16 @@ export function cCompiler(): Compiler {
   return { name: 'clang', path, target: (bits) => [`--target=${bits === 32 ? 'i686' : 'x86_64'}-linux-gnu`] };
 }
 
-export const preprocessorFlags = ({ folders, defines }: Workshop): string[] => [
+export const preprocessorFlags = ({ folders, defines }: CompileFolder): string[] => [
   ...folders.map((folder) => `-I${folder}`),
   ...defines.map(([name, value]) => `-D${name}${value === undefined ? '' : `=${value}`}`),
 ];
 
 /** A source does not say which width it is for. `make` rejects with the tool's error. */
-export async function forBothWidths({ source }: Workshop, make: (bits: 32 | 64) => Promise<Product>): Promise<Product> {
+export async function forBothWidths(
+  { source }: CompileFolder,
+  make: (bits: 32 | 64) => Promise<Product>,
+): Promise<Product> {
   const widths = source.mode === 'long' ? ([64, 32] as const) : ([32, 64] as const);
   const settled = await Promise.allSettled(widths.map(make));
   const all = settled.flatMap((each) => (each.status === 'fulfilled' ? each.value : []));

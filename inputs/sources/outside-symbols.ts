@@ -1,10 +1,10 @@
 // A fragment of assembly may use symbols that it does not define. It is assembled with two sets of stand-in values, and
 // its table counts only if both give the same.
 
-import { listed } from '../../gdt/describe.ts';
-import { InputError } from '../../gdt/errors.ts';
+import { InputError } from '../../errors/errors.ts';
+import { listed } from '../../x86/describe.ts';
 import type { Binary } from '../locating/binary.ts';
-import type { Complaint, Product } from './workshop.ts';
+import type { Complaint, Product } from './compile-folder.ts';
 
 const MOST_ROUNDS = 100;
 /** The first sets a bit in every field. A count of repeats or a byte operand needs a smaller one. */

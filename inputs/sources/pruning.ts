@@ -1,7 +1,7 @@
 // A file taken out of its project names things that are not there. The declarations that the compiler rejects are left
 // out until the rest compiles. That cannot change a value: whatever needs one of them is rejected in its turn.
 
-import { type Complaint, isOwn, type Tool, type ToolError, type Workshop } from './workshop.ts';
+import { type CompileFolder, type Complaint, isOwn, type Tool, type ToolError } from './compile-folder.ts';
 
 const MOST_ROUNDS = 8;
 /** Blocks that hold declarations. */
@@ -9,7 +9,7 @@ const HOLDER = /\b(impl|mod|namespace)\b|\bextern\s+"+\s*$/;
 
 /** Gives the first error if anything was left out, and rejects with it if nothing helps. */
 export async function compilePruned(
-  shop: Workshop,
+  compileFolder: CompileFolder,
   tool: Tool,
   whole: string,
   compile: (text: string) => Promise<Complaint[]>,
@@ -18,7 +18,7 @@ export async function compilePruned(
   for (let [text, round] = [whole, 0]; round < MOST_ROUNDS; round++) {
     const complaints = await compile(text);
     if (complaints.length === 0) return first;
-    first ??= shop.error(tool, complaints);
+    first ??= compileFolder.error(tool, complaints);
     const lines = complaints.filter(({ file }) => isOwn(file)).map(({ line }) => line);
     const rest = withoutDeclarations(text, lines);
     if (rest === text) break;

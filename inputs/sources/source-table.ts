@@ -1,31 +1,31 @@
 // A table in source code. The language's own tool is the parser.
 
 import { relative } from 'node:path';
-import { listed } from '../../gdt/describe.ts';
-import { decode, isCode } from '../../gdt/descriptor.ts';
-import { EnvironmentError, InputError } from '../../gdt/errors.ts';
-import { literalArrays } from '../../gdt/formats/arrays.ts';
-import type { SourceLanguage } from '../../gdt/formats/recognise.ts';
-import { looksMeant } from '../../gdt/slips.ts';
-import { fromBytes, type Table, type TableOptions } from '../../gdt/table.ts';
-import { withScratch } from '../../host/lifetime.ts';
+import { EnvironmentError, InputError } from '../../errors/errors.ts';
+import { withScratch } from '../../host/scratch.ts';
+import { looksMeant } from '../../tables/descriptor-heuristics.ts';
+import { literalArrays } from '../../tables/formats/arrays.ts';
+import type { SourceLanguage } from '../../tables/formats/recognise.ts';
+import { fromBytes, type Table, type TableOptions } from '../../tables/table.ts';
+import { listed } from '../../x86/describe.ts';
+import { decode, isCode } from '../../x86/descriptor.ts';
 import type { Binary } from '../locating/binary.ts';
 import { chooseTable, NoTable, RUN_IT } from '../locating/choose.ts';
 import { hasTableName, headOf, MOST_BYTES } from '../locating/shapes.ts';
 import { readC, readCpp } from './c.ts';
+import { CompileFolder, type Product, type Source, ToolError } from './compile-folder.ts';
 import { readFasm } from './fasm.ts';
 import { readGas } from './gas.ts';
 import { literalBinary } from './literal-arrays.ts';
 import { readRust, readZig } from './modules.ts';
 import { readNasm } from './nasm.ts';
 import { foldersHolding } from './project.ts';
-import { type Product, type Source, ToolError, Workshop } from './workshop.ts';
 
 const MOST_FOLDERS = 16;
 
 type Options = TableOptions & { readonly symbol?: string };
 
-const readers: Record<SourceLanguage, (shop: Workshop) => Promise<Product>> = {
+const readers: Record<SourceLanguage, (compileFolder: CompileFolder) => Promise<Product>> = {
   nasm: readNasm,
   fasm: readFasm,
   gas: readGas,
@@ -70,7 +70,7 @@ export async function sourceTable(
 async function productOf(source: Source, language: SourceLanguage): Promise<Product> {
   const { include = [], path } = source;
   try {
-    return await withScratch((cwd) => readers[language](new Workshop(cwd, source)));
+    return await withScratch((cwd) => readers[language](new CompileFolder(cwd, source)));
   } catch (error) {
     const folders = error instanceof ToolError && error.missing ? foldersHolding(error.missing, path) : [];
     const [folder, other] = folders;

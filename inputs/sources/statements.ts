@@ -1,7 +1,7 @@
 // Where the statements of C, Rust or Zig write to a variable. This serves where there is no machine code to follow.
 
-import { sourceLiteral, withoutComments } from '../../gdt/formats/literals.ts';
 import { demangle } from '../../host/demangler.ts';
+import { sourceLiteral, withoutComments } from '../../tables/formats/literals.ts';
 import type { Binary, Store } from '../locating/binary.ts';
 
 export function withStatements(binary: Binary, source: string): Binary {

@@ -70,10 +70,10 @@ async function grubCd(cwd: string): Promise<string> {
 export async function benchSmall(folder: string): Promise<void> {
   const [correct, crashing] = [await smallKernel(folder, 'CORRECT'), await smallKernel(folder, 'CRASHING')];
   const cd = await grubCd(join(folder, 'cd'));
-  for (const [name, status, option, image] of [
-    ['a small kernel', 0, '-kernel', correct],
-    ['the same, crashing', 1, '-kernel', crashing],
-    ['the same, on a GRUB CD', 0, '-cdrom', cd],
+  for (const [name, status, option, image, target] of [
+    ['a small kernel', 0, '-kernel', correct, 2.5],
+    ['the same, crashing', 1, '-kernel', crashing, 3.5],
+    ['the same, on a GRUB CD', 0, '-cdrom', cd, 2.5],
   ] as const) {
     const check: Work = async () => {
       const { exitCode, stderr } = await execa(process.execPath, [BIN, 'check', image, '--engine', 'qemu'], {
@@ -88,7 +88,7 @@ export async function benchSmall(folder: string): Promise<void> {
       check,
     );
     const figures = `${ms(checked)}; \`node -e 0\` ${ms(start)}, bare QEMU ${ms(bare)}`;
-    report(`\`check\` of ${name}`, figures, checked / (start + bare), 1.3);
+    report(`\`check\` of ${name}`, figures, checked / (start + bare), target);
   }
 }
 

@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import { echo } from 'zx';
-import { range } from '../../gdt/numbers.ts';
+import { range } from '../../x86/numbers.ts';
 import { BIN } from '../compile.ts';
 
 export type Work = () => Promise<unknown>;

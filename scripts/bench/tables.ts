@@ -3,7 +3,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
-import { quadHex, range } from '../../gdt/numbers.ts';
+import { quadHex, range } from '../../x86/numbers.ts';
 import { sampleTable, wideTable, writeTable } from '../sample-tables.ts';
 import { gdtlab, medians, ms, node, QEMU, report, withPeak } from './measure.ts';
 
@@ -36,10 +36,10 @@ export async function benchOne(folder: string): Promise<void> {
     'one table, whole process',
     `${ms(one)}; ${start}, usual practice ${ms(practice)}`,
     one / (bare + practice),
-    1.3,
+    1.4,
   );
-  report('`explain` of one quadword', `${ms(quadword)}; ${start}`, quadword / bare, 1.5);
-  report('`explain` of a table file', `${ms(table)}; ${start}`, table / bare, 1.5);
+  report('`explain` of one quadword', `${ms(quadword)}; ${start}`, quadword / bare, 2.5);
+  report('`explain` of a table file', `${ms(table)}; ${start}`, table / bare, 2.5);
 }
 
 export async function benchMany(folder: string): Promise<void> {

@@ -1,4 +1,4 @@
-// Runs the tests of gdt/cpu and gdt/rules for Stryker, inside its own process. Vitest's runner loads the test files
+// Runs the tests of x86/model and diagnosis for Stryker, inside its own process. Vitest's runner loads the test files
 // anew for each mutant, which takes over an hour in all.
 
 import { readdirSync } from 'node:fs';
@@ -18,7 +18,7 @@ import {
 import { build } from 'esbuild';
 import type { Test } from './tests.ts';
 
-const FOLDERS = ['test/gdt/cpu', 'test/gdt/rules'];
+const FOLDERS = ['test/x86/model', 'test/diagnosis'];
 
 /** What the code that Stryker has instrumented reads and writes. */
 interface Switches {

@@ -56,7 +56,7 @@ test('a guest that floods the serial port and the log fills neither memory nor d
       most = Math.max(
         most,
         ...readdirSync(folder, { recursive: true })
-          .filter((name) => !/kernel|devices|lookout|disk|ram|memory|\.img/.test(name))
+          .filter((name) => !/kernel|devices|trace-state|disk|ram|memory|\.img/.test(name))
           .map((name) => statSync(join(folder, name)).size),
       );
     } catch {

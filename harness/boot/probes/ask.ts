@@ -1,17 +1,17 @@
 // One question about one table, put to an engine.
 
-import { attempt, type Observed, type Operation } from '../../../gdt/cpu/operation.ts';
-import type { ProtectedMode } from '../../../gdt/cpu/state.ts';
-import { InputError, quoted } from '../../../gdt/errors.ts';
-import { fitting } from '../../../gdt/numbers.ts';
-import { resolveSelector } from '../../../gdt/roles.ts';
-import { dataRegisters } from '../../../gdt/selector.ts';
+import { InputError, quoted } from '../../../errors/errors.ts';
 import { buildWorld } from '../../../images/probes/world.ts';
 import { parts } from '../../../images/stub/parts.ts';
-import { type Subject, type SubjectOptions, subjectOf, type TableInput } from '../../../inputs/subject.ts';
+import { type ResolvedTable, type ResolveOptions, resolveTable, type TableInput } from '../../../inputs/table-input.ts';
+import { resolveSelector } from '../../../tables/roles.ts';
+import { attempt, type ObservedOutcome, type Operation } from '../../../x86/model/operation.ts';
+import type { ProtectedMode } from '../../../x86/model/state.ts';
+import { fitting } from '../../../x86/numbers.ts';
+import { dataRegisters } from '../../../x86/selector.ts';
 import { checkMachineOptions, type MachineOptions } from '../../engines/machine.ts';
-import { withRig } from '../../engines/pool.ts';
-import { prepareProbes } from './run.ts';
+import { withVm } from '../../engines/pool.ts';
+import { prepareProbes } from './execute.ts';
 
 type Loose<Shape> = { readonly [Key in keyof Shape]: Shape[Key] extends bigint ? bigint | number : Shape[Key] };
 
@@ -37,7 +37,7 @@ export interface Answer {
   /** Why the model vouches. */
   readonly note?: string;
   /** The model's outcome, where the engine departed from it in a way that is not on record. */
-  readonly modelSays?: Observed;
+  readonly modelSays?: ObservedOutcome;
 }
 
 const OPS = 'load ltr lldt lar lsl verr verw jmp call retf iret read write interrupt io syscall sysret'.split(' ');
@@ -46,10 +46,10 @@ const UNCHECKED = "QEMU's software CPU checks neither limit nor rights on an acc
 export async function probe(
   input: TableInput,
   question: Question,
-  options: SubjectOptions & MachineOptions = {},
+  options: ResolveOptions & MachineOptions = {},
 ): Promise<Answer> {
   checkMachineOptions(options);
-  const [subject, assembled] = await Promise.all([subjectOf(input, options), parts()]);
+  const [subject, assembled] = await Promise.all([resolveTable(input, options), parts()]);
   const { cpl = 0, mode = subject.table.mode } = question;
   if (!(subject.table.mode === 'long' ? ['long', 'compatibility'] : ['protected']).includes(mode))
     throw new InputError(`a ${subject.table.mode}-mode table cannot be probed in ${mode} mode`);
@@ -79,17 +79,17 @@ export async function probe(
           ? { ...told(expected), vouchedBy: 'model', note: difference?.text ?? UNCHECKED }
           : { ...told(expected), vouchedBy: 'engine' };
   });
-  await withRig(options, (rig) => run(rig, options));
+  await withVm(options, (vm) => run(vm, options));
   return answer;
 }
 
-function told(outcome: Observed): Omit<Answer, 'vouchedBy'> {
+function told(outcome: ObservedOutcome): Omit<Answer, 'vouchedBy'> {
   if (!outcome.ok) return { faults: true, vector: outcome.vector, errorCode: outcome.errorCode };
   const { zf, value, cs, ss, sp, linear } = outcome;
   return { faults: false, zf, value, cs, ss, sp, linear };
 }
 
-function resolved(question: Question, { table }: Subject, mode: ProtectedMode): Operation {
+function resolved(question: Question, { table }: ResolvedTable, mode: ProtectedMode): Operation {
   if (!OPS.includes(question.op))
     throw new InputError(`op is one of ${OPS.join(', ')}, not ${quoted(String(question.op))}`);
   const selector = (what: string, choice: number | string): number => resolveSelector(table, what, choice);

@@ -1,12 +1,12 @@
 // Where an engine is known to depart from the manual. This table is the only place that says so.
 
-import type { Observed, Operation } from '../../../gdt/cpu/operation.ts';
-import { type Cpu, lookUp, type Outcome, type ProtectedMode, type Reason } from '../../../gdt/cpu/state.ts';
-import { byteLimit, type Descriptor, isCode, isConforming } from '../../../gdt/descriptor.ts';
-import { EMPTY } from '../../../gdt/entries.ts';
-import { GP, NP, SS, TS } from '../../../gdt/vectors.ts';
 import type { Probe } from '../../../images/probes/records.ts';
-import type { Engine } from '../../engines/machine.ts';
+import type { Engine } from '../../../report/result.ts';
+import { byteLimit, type Descriptor, isCode, isConforming } from '../../../x86/descriptor.ts';
+import { EMPTY } from '../../../x86/descriptor-table.ts';
+import type { ObservedOutcome, Operation } from '../../../x86/model/operation.ts';
+import { type Cpu, lookUp, type Outcome, type ProtectedMode, type Reason } from '../../../x86/model/state.ts';
+import { GP, NP, SS, TS } from '../../../x86/vectors.ts';
 
 export interface EngineDifference {
   readonly id: string;
@@ -209,7 +209,7 @@ export function knownDifference(
   cpu: Cpu,
   { mode, operation }: Probe,
   expected: Outcome,
-  seen: Observed,
+  seen: ObservedOutcome,
 ): EngineDifference | undefined {
   const [reason, given] = [expected.reason ?? ('success' as const), seen.ok ? ('success' as const) : seen.vector];
   const target = ('selector' in operation && lookUp(cpu, operation.selector)) || EMPTY;

@@ -2,7 +2,7 @@
 // gives the very same bytes is not judged again.
 
 import type { Probe } from '../../../images/probes/records.ts';
-import type { Recurring } from './run.ts';
+import type { Recurring } from './execute.ts';
 
 export interface Grouped extends Probe {
   readonly group: string;

@@ -1,15 +1,15 @@
 // Whether the probe kernel can run a probe and live to tell. The rest are answered by the model alone.
 
-import { access } from '../../../gdt/cpu/access.ts';
-import { type Cpu, lookUp, type Outcome } from '../../../gdt/cpu/state.ts';
-import { switchStack } from '../../../gdt/cpu/task-state.ts';
-import { type Descriptor, isCode, isData, isGate } from '../../../gdt/descriptor.ts';
-import { isCanonical } from '../../../gdt/numbers.ts';
-import { isNull } from '../../../gdt/selector.ts';
-import { tssSize } from '../../../gdt/tss.ts';
 import type { Probe } from '../../../images/probes/records.ts';
 import { PROBE_SYMBOLS } from '../../../images/probes/window.ts';
 import type { World } from '../../../images/probes/world.ts';
+import { type Descriptor, isCode, isData, isGate } from '../../../x86/descriptor.ts';
+import { access } from '../../../x86/model/access.ts';
+import { type Cpu, lookUp, type Outcome } from '../../../x86/model/state.ts';
+import { switchStack } from '../../../x86/model/task-state.ts';
+import { isCanonical } from '../../../x86/numbers.ts';
+import { isNull } from '../../../x86/selector.ts';
+import { tssSize } from '../../../x86/tss.ts';
 
 /** An exception's frame, with the word that the handler pushes. */
 const FRAME = 24;

@@ -1,12 +1,12 @@
 // The probes that every slot of a table gets.
 
-import type { Operation } from '../../../gdt/cpu/operation.ts';
-import { type Cpu, lookUp, tableOf, upperHalfProblem } from '../../../gdt/cpu/state.ts';
-import type { Mode } from '../../../gdt/descriptor.ts';
-import { withFields } from '../../../gdt/layout.ts';
-import { dataRegisters, indexOf } from '../../../gdt/selector.ts';
+import type { Mode } from '../../../x86/descriptor.ts';
+import { withFields } from '../../../x86/descriptor-layout.ts';
+import type { Operation } from '../../../x86/model/operation.ts';
+import { type Cpu, lookUp, tableOf, upperHalfProblem } from '../../../x86/model/state.ts';
+import { dataRegisters, indexOf } from '../../../x86/selector.ts';
+import type { Recurring } from './execute.ts';
 import { type Grouped, listFor, recurring, type Tally } from './recurring.ts';
-import type { Recurring } from './run.ts';
 
 export const RINGS = [0, 1, 2, 3];
 const INSPECTIONS = ['lar', 'lsl', 'verr', 'verw'] as const;

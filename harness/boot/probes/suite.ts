@@ -1,10 +1,12 @@
 // The probes that `boot` runs: whatever the table offers, exercised.
 
-import type { Surprise } from '../../../gdt/capture.ts';
-import { extent } from '../../../gdt/cpu/access.ts';
-import type { Operation } from '../../../gdt/cpu/operation.ts';
-import { lookUp, type ProtectedMode } from '../../../gdt/cpu/state.ts';
-import { portAccess } from '../../../gdt/cpu/task-state.ts';
+import type { Surprise } from '../../../capture/capture.ts';
+import { SCAFFOLD_INDEX, scaffold } from '../../../images/probes/window.ts';
+import { buildWorld, OPEN_PORTS, type World } from '../../../images/probes/world.ts';
+import type { Parts } from '../../../images/stub/parts.ts';
+import type { ResolvedTable } from '../../../inputs/table-input.ts';
+import type { ProbeCount } from '../../../report/result.ts';
+import { MAX_ENTRIES } from '../../../tables/table.ts';
 import {
   bitsOf,
   byteLimit,
@@ -14,17 +16,15 @@ import {
   isReadable,
   type Mode,
   type Segment,
-} from '../../../gdt/descriptor.ts';
-import { type Entry, entriesOf } from '../../../gdt/entries.ts';
-import { range } from '../../../gdt/numbers.ts';
-import { MAX_ENTRIES } from '../../../gdt/table.ts';
-import { SCAFFOLD_INDEX, scaffold } from '../../../images/probes/window.ts';
-import { buildWorld, OPEN_PORTS, type World } from '../../../images/probes/world.ts';
-import type { Parts } from '../../../images/stub/parts.ts';
-import type { Subject } from '../../../inputs/subject.ts';
-import type { ProbeCount } from '../../report/result.ts';
+} from '../../../x86/descriptor.ts';
+import { type Entry, entriesOf } from '../../../x86/descriptor-table.ts';
+import { extent } from '../../../x86/model/access.ts';
+import type { Operation } from '../../../x86/model/operation.ts';
+import { lookUp, type ProtectedMode } from '../../../x86/model/state.ts';
+import { portAccess } from '../../../x86/model/task-state.ts';
+import { range } from '../../../x86/numbers.ts';
+import { type Prepared, prepareProbes, type Recurring } from './execute.ts';
 import { type Grouped, listFor, recurring, Tally } from './recurring.ts';
-import { type Prepared, prepareProbes, type Recurring } from './run.ts';
 import { isRunnable } from './runnable.ts';
 import { LOW_SLOTS_END, RINGS, slotProbes } from './slots.ts';
 
@@ -32,7 +32,7 @@ const MOST_SURPRISES = 100;
 
 export function prepareSuite(
   parts: Parts,
-  subject: Subject,
+  subject: ResolvedTable,
   engine: string,
 ): Prepared<{ counts: ProbeCount[]; surprises: Surprise[] }> {
   const world = buildWorld(parts, subject.cpu, subject.roles, starOf(subject));
@@ -56,12 +56,12 @@ export function prepareSuite(
 }
 
 /** The STAR that suits the roles, or 0 where their order does not allow SYSCALL and SYSRET. */
-function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: Subject): bigint {
+function starOf({ table, roles: { code = 0, data, userCode, userData = 0 } }: ResolvedTable): bigint {
   const ordered = table.mode === 'long' && data === code + 8 && userCode === userData + 8;
   return ordered ? (BigInt(userData - 8) << 48n) | (BigInt(code) << 32n) : 0n;
 }
 
-function* suite(subject: Subject, world: World, tally: Tally): Generator<readonly Grouped[] | Recurring> {
+function* suite(subject: ResolvedTable, world: World, tally: Tally): Generator<readonly Grouped[] | Recurring> {
   const { table, cpu } = subject;
   const { mode } = table;
   // Every slot, and the first beyond the limit.
@@ -123,7 +123,7 @@ function* entryProbes({ selector, descriptor: d }: Entry, mode: Mode, world: Wor
   if (d.kind === 'tss' && bitsOf(d) === 32) yield probe('task switches', 0, { op: 'call', selector, offset: 0n });
 }
 
-function* roleProbes({ table: { mode }, roles, cpu }: Subject, world: World): Generator<Grouped> {
+function* roleProbes({ table: { mode }, roles, cpu }: ResolvedTable, world: World): Generator<Grouped> {
   const code = roles.userCode === undefined ? undefined : lookUp(cpu, roles.userCode);
   if (code && isCode(code)) {
     const [selector, offset, stack] = [

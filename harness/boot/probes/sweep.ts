@@ -1,18 +1,18 @@
 // The conformance sweep: every access byte under every flags nibble, in every ring, through every instruction.
 
-import type { Operation } from '../../../gdt/cpu/operation.ts';
-import type { ProtectedMode } from '../../../gdt/cpu/state.ts';
-import { range } from '../../../gdt/numbers.ts';
-import { modelOf } from '../../../gdt/rules/view.ts';
-import { dataRegisters } from '../../../gdt/selector.ts';
-import { fromQuads } from '../../../gdt/table.ts';
+import { modelOf } from '../../../capture/loaded-tables.ts';
 import type { Probe } from '../../../images/probes/records.ts';
 import { scaffold } from '../../../images/probes/window.ts';
 import { buildWorld } from '../../../images/probes/world.ts';
 import { parts } from '../../../images/stub/parts.ts';
+import { fromQuads } from '../../../tables/table.ts';
+import type { Operation } from '../../../x86/model/operation.ts';
+import type { ProtectedMode } from '../../../x86/model/state.ts';
+import { range } from '../../../x86/numbers.ts';
+import { dataRegisters } from '../../../x86/selector.ts';
 import type { MachineOptions } from '../../engines/machine.ts';
-import { withRig } from '../../engines/pool.ts';
-import { type OnResult, prepareProbes } from './run.ts';
+import { withVm } from '../../engines/pool.ts';
+import { type OnResult, prepareProbes } from './execute.ts';
 
 /** The 256 descriptors of one flags nibble, in one mode and ring. */
 export interface Slice {
@@ -50,7 +50,7 @@ export async function sweep({ mode, flags, cpl }: Slice, options: MachineOptions
     list(selectors.map((selector) => ({ op: 'lar', selector }))),
     ...selectors.map((selector) => list(operationsOn(selector, mode))),
   ];
-  await withRig(options, (rig) => prepareProbes(assembled, world, probes(), onResult).run(rig, options));
+  await withVm(options, (vm) => prepareProbes(assembled, world, probes(), onResult).run(vm, options));
 }
 
 function operationsOn(selector: number, mode: ProtectedMode): Operation[] {

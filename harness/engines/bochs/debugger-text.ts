@@ -1,12 +1,12 @@
 // What Bochs's debugger and its log print.
 
-import { byteLimit, decode, isGate } from '../../../gdt/descriptor.ts';
-import { EnvironmentError } from '../../../gdt/errors.ts';
-import type { TableRegister } from '../../../gdt/gdtr.ts';
-import { readField, segmentLayout, toDwords } from '../../../gdt/layout.ts';
-import { CACHE_FLAGS, cpuMode, type Exception, type Registers, type SegmentCache } from '../../../gdt/moment.ts';
-import { CACHE, FLAGS } from '../../../gdt/register-bits.ts';
-import { vectors } from '../../../gdt/vectors.ts';
+import { EnvironmentError } from '../../../errors/errors.ts';
+import { byteLimit, decode, isGate } from '../../../x86/descriptor.ts';
+import { readField, segmentLayout, toDwords } from '../../../x86/descriptor-layout.ts';
+import type { TableRegister } from '../../../x86/gdtr.ts';
+import { CACHE, FLAGS } from '../../../x86/register-bits.ts';
+import { CACHE_FLAGS, cpuMode, type Registers, type SegmentCache } from '../../../x86/registers.ts';
+import { type Exception, vectors } from '../../../x86/vectors.ts';
 
 /** The commands whose answers `parseBochsRegisters` reads. `sreg` shows only 32 bits of a base. */
 export function registerCommands(cpu: number): string[] {

@@ -1,16 +1,17 @@
 // A user's kernel in Bochs. The debugger can look only while the guest stands still, so it runs in slices.
 
 import type { Socket } from 'node:net';
-import { type Fault, linearIp, type Msrs } from '../../../gdt/moment.ts';
-import { hex, range } from '../../../gdt/numbers.ts';
-import { scratchFolder } from '../../../host/lifetime.ts';
+import type { Fault } from '../../../capture/cpu-state.ts';
 import { namedPipe } from '../../../host/pipe.ts';
+import { scratchFolder } from '../../../host/scratch.ts';
 import type { Medium } from '../../../images/media.ts';
-import type { Guest, GuestEvent, GuestOptions, Hands, Recording } from '../machine.ts';
+import { hex, range } from '../../../x86/numbers.ts';
+import { linearIp, type Msrs } from '../../../x86/registers.ts';
+import type { Guest, GuestEditor, GuestEvent, GuestOptions, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
 import { parseIncidents } from './debugger-text.ts';
 import { BochsMachine, SPEED } from './machine.ts';
-import { Replay } from './replay.ts';
+import { ExceptionReplay } from './replay.ts';
 import { settingsFor } from './settings.ts';
 
 const LOOP = 24;
@@ -22,7 +23,7 @@ const SLOW = 8_000_000;
 export class BochsGuest extends BochsMachine implements Guest {
   readonly aborted = false;
   private readonly breakpoints = new Map<bigint, string>();
-  private readonly replay: Replay;
+  private readonly replay: ExceptionReplay;
   private readonly speed: number;
 
   static async start(
@@ -56,7 +57,7 @@ export class BochsGuest extends BochsMachine implements Guest {
     this.speed = speed;
     const again = (): BochsMachine =>
       new BochsMachine(scratchFolder(), [...settings, 'com1: enabled=1, mode=null'], cpus, false, speed);
-    this.replay = new Replay(again, recording, 2 * (options.timeout ?? 60));
+    this.replay = new ExceptionReplay(again, recording, 2 * (options.timeout ?? 60));
     this.onLine = (line) => this.replay.add(line);
     if (this.showsReturns) this.send('show int');
     this.port.on('data', (bytes: Buffer) => {
@@ -75,7 +76,7 @@ export class BochsGuest extends BochsMachine implements Guest {
     return this.recording.listener !== undefined && !this.missesBreakpoints;
   }
 
-  get hands(): Hands {
+  get editor(): GuestEditor {
     return {
       writePhysical: async (address, bytes) => {
         for (const [at, byte] of bytes.entries()) await this.monitor(`setpmem ${hex(address + BigInt(at))} 1 ${byte}`);

@@ -2,14 +2,15 @@
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { InputError } from '../../../gdt/errors.ts';
-import { LinearMemory, PhysicalMemory } from '../../../gdt/memory/paging.ts';
-import type { Fault, Registers } from '../../../gdt/moment.ts';
-import { fitting, hex } from '../../../gdt/numbers.ts';
+import type { Fault } from '../../../capture/cpu-state.ts';
+import { InputError } from '../../../errors/errors.ts';
 import { EmulatorProcess } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';
 import { Tail } from '../../../host/tail.ts';
 import { askTool } from '../../../host/tools.ts';
+import { fitting, hex } from '../../../x86/numbers.ts';
+import { LinearMemory, PhysicalMemory } from '../../../x86/paging.ts';
+import type { Registers } from '../../../x86/registers.ts';
 import type { Machine } from '../machine.ts';
 import { parseBochsRegisters, parseIncidents, registerCommands } from './debugger-text.ts';
 

@@ -1,7 +1,8 @@
 // Bochs's log has no registers. But every run is the same, so a second Bochs can stop just before each exception.
 
-import { type Fault, linearIp } from '../../../gdt/moment.ts';
-import { isProtectionFault, PF } from '../../../gdt/vectors.ts';
+import type { Fault } from '../../../capture/cpu-state.ts';
+import { linearIp } from '../../../x86/registers.ts';
+import { isProtectionFault, PF } from '../../../x86/vectors.ts';
 import type { Recording } from '../machine.ts';
 import { type Incident, parseIncidents, parseMisplacedInterrupts } from './debugger-text.ts';
 import type { BochsMachine } from './machine.ts';
@@ -18,7 +19,7 @@ interface Frame {
   isTold?: boolean;
 }
 
-export class Replay {
+export class ExceptionReplay {
   /** Whether some exceptions were passed over. */
   hasSkipped = false;
   private text = '';

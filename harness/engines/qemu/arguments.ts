@@ -1,7 +1,7 @@
 // QEMU's arguments for a user's kernel.
 
 import { existsSync } from 'node:fs';
-import { InputError, quoted } from '../../../gdt/errors.ts';
+import { InputError, quoted } from '../../../errors/errors.ts';
 import { required } from '../../../host/programs.ts';
 import type { Medium } from '../../../images/media.ts';
 import type { Firmware } from '../../../inputs/kernel.ts';

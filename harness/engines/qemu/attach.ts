@@ -1,7 +1,7 @@
 // A QEMU that somebody else started, through its QMP socket.
 
 import { createConnection, type Socket } from 'node:net';
-import { EnvironmentError } from '../../../gdt/errors.ts';
+import { EnvironmentError } from '../../../errors/errors.ts';
 import { Changes } from '../../../host/waiting.ts';
 import { QemuMachine } from './monitor.ts';
 import { MONITOR_SECONDS } from './process.ts';

@@ -1,9 +1,9 @@
 // As much of the gdb remote protocol as breakpoints and changes to a guest need.
 
 import type { Duplex } from 'node:stream';
-import { EnvironmentError } from '../../../gdt/errors.ts';
-import { toBytes } from '../../../gdt/numbers.ts';
+import { EnvironmentError } from '../../../errors/errors.ts';
 import type { Changes } from '../../../host/waiting.ts';
+import { toBytes } from '../../../x86/numbers.ts';
 import type { Settable } from '../machine.ts';
 import { MONITOR_SECONDS } from './process.ts';
 

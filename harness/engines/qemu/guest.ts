@@ -3,24 +3,25 @@
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../../gdt/formats/qemu-log.ts';
-import { likeliestCpu } from '../../../gdt/history/attribution.ts';
-import { type Fault, linearIp, movedTo, type Registers } from '../../../gdt/moment.ts';
+import type { Fault } from '../../../capture/cpu-state.ts';
+import { likeliestCpu } from '../../../capture/history/likeliest-cpu.ts';
+import { type Episode, faultAt, parseAbort, parseEpisodes, stateOf } from '../../../capture/logs/qemu-log.ts';
 import { namedPipe } from '../../../host/pipe.ts';
 import { Tail } from '../../../host/tail.ts';
-import type { Guest, GuestEvent, GuestOptions, Hands, Recording } from '../machine.ts';
+import { linearIp, movedTo, type Registers } from '../../../x86/registers.ts';
+import type { Guest, GuestEditor, GuestEvent, GuestOptions, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
-import type { Sighting } from '../sightings.ts';
+import type { TraceEvent } from '../trace-events.ts';
 import { ExitPort } from './exit-port.ts';
 import { Gdb } from './gdb.ts';
 import { LogStream } from './log-stream.ts';
-import { QemuLookout } from './lookout.ts';
 import { QemuMachine } from './monitor.ts';
+import { NestedExceptions } from './nested-exceptions.ts';
 import { type Foreign, type Qemu, startQemu } from './process.ts';
 import { QmpRefusal } from './qmp.ts';
 import { Ram } from './ram.ts';
-import { Relay } from './relay.ts';
-import { Runaway } from './runaway.ts';
+import { QemuTracePlugin } from './trace-plugin.ts';
+import { TraceQueue } from './trace-queue.ts';
 
 /** So many like exceptions in a row are no accident. */
 const LOOP = 24;
@@ -32,7 +33,7 @@ const CHANNELS = { serial: 4, gdb: 5, answers: 6 } as const;
 const STOP_MS = 20;
 
 /** How QEMU is started. */
-export interface Setup {
+export interface QemuSetup {
   /** Given the path that the log goes to. */
   readonly args: (log: string) => readonly string[];
   /** The names of the chardevs for the serial port and the gdb stub. */
@@ -49,9 +50,9 @@ export class QemuGuest extends QemuMachine implements Guest {
   private readonly ram: Ram;
   private readonly breakpoints = new Set<bigint>();
   private readonly log = new Tail(1 << 16, 'check_exception');
-  private readonly nesting = new Runaway();
+  private readonly nesting = new NestedExceptions();
   private readonly stream: LogStream;
-  private readonly relay?: Relay;
+  private readonly queue?: TraceQueue;
   /** Whether the guest's end was a reset, and no power-off. */
   wasReset = false;
   private running = false;
@@ -61,54 +62,54 @@ export class QemuGuest extends QemuMachine implements Guest {
 
   static async start(
     folder: string,
-    setup: Setup,
+    setup: QemuSetup,
     serial: Serial,
     options: GuestOptions,
     recording: Recording,
   ): Promise<QemuGuest> {
     const { args, port } = ExitPort.replace(setup.args(join(folder, 'log')), folder);
     const pipe = await namedPipe(folder, 'log', options.signal);
-    const lookout = recording.plugin === undefined ? undefined : new QemuLookout(folder);
-    args.push(...(lookout?.arguments(recording.plugin ?? '', CHANNELS.answers, port?.file) ?? []));
+    const tracePlugin = recording.plugin === undefined ? undefined : new QemuTracePlugin(folder);
+    args.push(...(tracePlugin?.arguments(recording.plugin ?? '', CHANNELS.answers, port?.file) ?? []));
     // It runs in the user's folder, where the paths in the user's own arguments start.
     const qemu = startQemu(folder, options, [...setup.chardevs, undefined], args, {
       cwd: process.cwd(),
       foreign: setup.foreign,
     });
-    return new QemuGuest(qemu, folder, setup, serial, pipe, options.accel !== 'kvm', recording, lookout, port);
+    return new QemuGuest(qemu, folder, setup, serial, pipe, options.accel !== 'kvm', recording, tracePlugin, port);
   }
 
   private constructor(
     readonly qemu: Qemu,
     folder: string,
-    private readonly setup: Setup,
+    private readonly setup: QemuSetup,
     private readonly serial: Serial,
     private readonly pipe: Socket,
     private readonly logs: boolean,
     private readonly recording: Recording,
-    readonly lookout?: QemuLookout,
+    readonly tracePlugin?: QemuTracePlugin,
     private readonly exitPort?: ExitPort,
   ) {
     super(qemu.qmp, folder);
     const { process } = qemu;
     this.ram = new Ram(process.pid, (command) => this.monitor(command));
     this.gdb = new Gdb(process.channel(CHANNELS.gdb), process.changes);
-    const relay =
+    const queue =
       recording.listener &&
-      new Relay((sighting) => this.heard(sighting), {
+      new TraceQueue((traceEvent) => this.heard(traceEvent), {
         answers: process.channel(CHANNELS.answers),
         registersOf: async (cpu) => (await this.registers(cpu))[0] as Registers,
         silenceMs: () => this.qmp.silenceMs,
         onError: (error) => process.changes.fail(error),
       });
-    this.relay = relay;
+    this.queue = queue;
     const onText = (text: string): void => {
       setup.onLog?.(text);
       if (this.exiting) return;
       this.log.add(text);
       this.nesting.add(text);
     };
-    this.stream = new LogStream(onText, relay && ((item) => relay.add(item)));
+    this.stream = new LogStream(onText, queue && ((item) => queue.add(item)));
     pipe.on('data', (bytes: Buffer) => {
       this.stream.add(bytes.toString('latin1'));
       process.changes.notify();
@@ -142,10 +143,10 @@ export class QemuGuest extends QemuMachine implements Guest {
     return all.map((each, index) => (exiting?.cpu === (cpu ?? index) ? exiting.registers : each));
   }
 
-  private heard(sighting: Sighting): Promise<void> | void {
+  private heard(traceEvent: TraceEvent): Promise<void> | void {
     if (this.exiting) return;
-    if (sighting.kind !== 'step' || sighting.cause !== 'exit') return this.recording.listener?.(sighting);
-    const { cpu, next, registers } = sighting;
+    if (traceEvent.kind !== 'step' || traceEvent.cause !== 'exit') return this.recording.listener?.(traceEvent);
+    const { cpu, next, registers } = traceEvent;
     this.qmp.execute('stop').catch(() => {});
     // The guest's last output is still on its way.
     return setTimeout(STOP_MS).then(() => {
@@ -153,7 +154,7 @@ export class QemuGuest extends QemuMachine implements Guest {
     });
   }
 
-  get hands(): Hands {
+  get editor(): GuestEditor {
     return {
       writePhysical: (address, bytes) => this.gdb.writePhysical(address, bytes),
       setRegister: (cpu, name, value) => this.gdb.setRegister(cpu, name, value),
@@ -162,7 +163,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   get showsReturns(): boolean {
-    return this.lookout !== undefined;
+    return this.tracePlugin !== undefined;
   }
 
   override async readPhysical(address: bigint, length: number): Promise<Uint8Array> {
@@ -170,7 +171,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   async settle(): Promise<void> {
-    await this.relay?.settle(() => this.stream.flush());
+    await this.queue?.settle(() => this.stream.flush());
   }
 
   /** By the real-time clock chip, which follows the guest's clock. */
@@ -191,7 +192,7 @@ export class QemuGuest extends QemuMachine implements Guest {
     return this.qemu.process.ended && /^qemu: fatal: /m.test(this.qemu.process.output.text);
   }
 
-  get runaway(): Fault | undefined {
+  get firstNested(): Fault | undefined {
     return this.nesting.first;
   }
 
@@ -210,7 +211,7 @@ export class QemuGuest extends QemuMachine implements Guest {
               : undefined,
       ms,
     );
-    if (this.exitStatus !== undefined && (event === 'stop' || !this.lookout)) {
+    if (this.exitStatus !== undefined && (event === 'stop' || !this.tracePlugin)) {
       await this.qmp.execute('stop');
       this.running = false;
       return 'power-off';
@@ -238,7 +239,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   async pause(): Promise<GuestEvent | undefined> {
     if (!this.running) return undefined;
     const stop = (): Promise<unknown> => this.qmp.execute('stop');
-    await (this.relay?.hurry(stop) ?? stop());
+    await (this.queue?.hurry(stop) ?? stop());
     if (this.exitStatus !== undefined || this.qmp.events.some(({ event }) => event === 'SHUTDOWN'))
       return this.advance(LOG_LAG_MS);
     this.running = false;
@@ -293,14 +294,14 @@ export class QemuGuest extends QemuMachine implements Guest {
   async quit(ms: number): Promise<void> {
     const quit = (): Promise<unknown> => this.qmp.execute('quit').catch(() => {});
     await Promise.race([
-      Promise.all([this.relay?.hurry(quit) ?? quit(), this.qemu.process.exited]),
+      Promise.all([this.queue?.hurry(quit) ?? quit(), this.qemu.process.exited]),
       setTimeout(ms, undefined, { ref: false }),
     ]);
   }
 
   close(): Promise<void> {
     this.pipe.destroy();
-    this.lookout?.close();
+    this.tracePlugin?.close();
     return this.qemu.process.close();
   }
 

@@ -1,8 +1,8 @@
-// QEMU's log as it arrives: exceptions and interrupts, with the lookout's notes between them.
+// QEMU's log as it arrives: exceptions and interrupts, with the plugin's notes between them.
 
-import { type Episode, faultAt, isSequel, parseEpisodes } from '../../../gdt/formats/qemu-log.ts';
-import { vectors } from '../../../gdt/vectors.ts';
-import type { Delivery } from '../sightings.ts';
+import { type Episode, faultAt, isSequel, parseEpisodes } from '../../../capture/logs/qemu-log.ts';
+import { vectors } from '../../../x86/vectors.ts';
+import type { Delivery } from '../trace-events.ts';
 
 export interface Note {
   readonly kind: 'note';

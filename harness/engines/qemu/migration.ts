@@ -2,9 +2,9 @@
 
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { EnvironmentError } from '../../../gdt/errors.ts';
-import type { Msrs, Registers } from '../../../gdt/moment.ts';
-import { withScratch } from '../../../host/lifetime.ts';
+import { EnvironmentError } from '../../../errors/errors.ts';
+import { withScratch } from '../../../host/scratch.ts';
+import type { Msrs, Registers } from '../../../x86/registers.ts';
 import { type Qmp, QmpRefusal } from './qmp.ts';
 
 /** QEMU keeps this layout from release to release, or a guest could not move between them. */

@@ -2,10 +2,10 @@
 
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { EnvironmentError, InputError } from '../../../gdt/errors.ts';
-import { parseAllRegisters } from '../../../gdt/formats/registers.ts';
-import type { Msrs, Registers } from '../../../gdt/moment.ts';
-import { fitting, hex, toBytes } from '../../../gdt/numbers.ts';
+import { parseAllRegisters } from '../../../capture/logs/info-registers.ts';
+import { EnvironmentError, InputError } from '../../../errors/errors.ts';
+import { fitting, hex, toBytes } from '../../../x86/numbers.ts';
+import type { Msrs, Registers } from '../../../x86/registers.ts';
 import type { Machine } from '../machine.ts';
 import { readMsrs } from './migration.ts';
 import { type Qmp, QmpRefusal } from './qmp.ts';

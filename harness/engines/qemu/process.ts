@@ -1,7 +1,7 @@
 // Starting QEMU with no network and no port: every connection is a socket that it inherits.
 
 import { accessSync, constants } from 'node:fs';
-import { EnvironmentError } from '../../../gdt/errors.ts';
+import { EnvironmentError } from '../../../errors/errors.ts';
 import { EmulatorProcess, type Launch } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';
 import type { MachineOptions } from '../machine.ts';

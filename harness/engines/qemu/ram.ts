@@ -1,7 +1,7 @@
 // The guest's RAM, read straight from QEMU's process. A read through the monitor takes a hundred times as long.
 
-import { hex } from '../../../gdt/numbers.ts';
 import { readProcessMemory } from '../../../host/process-memory.ts';
+import { hex } from '../../../x86/numbers.ts';
 
 const MIB = 1n << 20n;
 /** Between here and 1 MiB lie the screen and the ROMs. */

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { imageOf } from '../../../harness/boot/boot.ts';
 import { build, code, data, fromQuads, ldt, presets, table, tss } from '../../../harness/index.ts';
 import { flatten } from '../../../images/stub/program.ts';
-import { subjectOf } from '../../../inputs/subject.ts';
+import { resolveTable } from '../../../inputs/table-input.ts';
 import { plainQemu } from '../../plain-qemu.ts';
 import { CODE32, DATA, file, LINUX, realTables, scratch } from '../../support.ts';
 
@@ -45,7 +45,7 @@ test.each([
     }),
   ],
 ])('for %s, the bytes made without NASM are those that NASM gives', async (_, gdt) => {
-  const payload = flatten(await imageOf(await subjectOf(gdt, {})));
+  const payload = flatten(await imageOf(await resolveTable(gdt, {})));
   expect(
     Buffer.from(await build(gdt))
       .subarray(0, payload.length)

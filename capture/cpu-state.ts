@@ -1,0 +1,52 @@
+// What a CPU shows at one moment, and the fault that it may be raising then.
+
+import type { MisplacedTable } from '../tables/table.ts';
+import type { Instruction } from '../x86/instruction.ts';
+import type { PageAccess } from '../x86/paging.ts';
+import type { Msrs, Registers } from '../x86/registers.ts';
+import type { Exception } from '../x86/vectors.ts';
+import type { Clues, WrongAddress } from './clues.ts';
+
+/** What one CPU showed. A part that could not be read is absent. */
+export interface CpuCapture {
+  readonly index: number;
+  readonly registers: Registers;
+  /** The GDT through the guest's paging, up to the first byte that is not mapped. */
+  readonly table?: readonly bigint[];
+  readonly ldt?: readonly bigint[];
+  readonly idt?: readonly bigint[];
+  readonly tss?: Uint8Array;
+  /** What ring 0 may do with the pages that hold these structures and the TSS's stacks, by page address. */
+  readonly pages?: ReadonlyMap<bigint, PageAccess>;
+  readonly msrs?: Msrs;
+  readonly misdirection?: MisplacedTable;
+  /** Where the TSS is, if TR points elsewhere. */
+  readonly misplacedTss?: WrongAddress;
+  /** Who made the table, if the kernel did not. */
+  readonly borrowedFrom?: 'firmware' | 'loader';
+  /** Whether the IDT is still the loader's. */
+  readonly borrowedIdt?: boolean;
+}
+
+export interface Fault {
+  /** 'no-code' and 'unenforced' raise nothing: the CPU runs through zeros, or QEMU lets an access through. */
+  readonly end: 'triple-fault' | 'handler' | 'loop' | 'abort' | 'no-code' | 'unenforced';
+  readonly cpu: number;
+  /** The first exception, then those that its delivery raised. Empty if the engine keeps no log. */
+  readonly chain: readonly Exception[];
+  /** The interrupt whose delivery raised the first exception. */
+  readonly interrupt?: number;
+  /** The state at the faulting instruction. */
+  readonly registers: Registers;
+  /** The log holds no state for this fault, and `registers` are those of a reset. */
+  readonly stateUnknown?: boolean;
+  readonly instruction?: Instruction;
+  readonly symbol?: string;
+  /** The stub's step. */
+  readonly step?: string;
+  /** What the engine logged as the reason. */
+  readonly engineSays?: string;
+  /** Ring 3 raised it with no descriptor to blame, as test kernels do to end. The run counts as complete. */
+  readonly meant?: boolean;
+  readonly clues?: Clues;
+}

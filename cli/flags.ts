@@ -1,0 +1,122 @@
+// The flags that several commands share.
+
+import { existsSync } from 'node:fs';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { InputError, quoted } from '../errors/errors.ts';
+import { hexDigits } from '../tables/formats/literals.ts';
+import { inputFormats } from '../tables/formats/recognise.ts';
+import { parseNumber } from '../x86/numbers.ts';
+
+export interface ReportFlags {
+  readonly json?: boolean;
+  readonly junit?: string;
+  readonly html?: string;
+  readonly verbose?: boolean;
+}
+
+function big(text: string): bigint {
+  const value = parseNumber(text);
+  if (value === undefined) throw new InvalidArgumentError('It must be a number, such as 64 or 0x40.');
+  return value;
+}
+
+export function count(text: string): number {
+  if (big(text) < 1n || big(text) > 1n << 32n) throw new InvalidArgumentError('It must be at least 1.');
+  return Number(big(text));
+}
+
+export function seconds(text: string): number {
+  if (!/^(\d+\.?\d*|\.\d+)$/.test(text)) throw new InvalidArgumentError('It must be a number of seconds, such as 2.5.');
+  return Number(text);
+}
+
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+export function readingFlags(command: Command): Command {
+  return command
+    .optionsGroup('Reading a table:')
+    .addOption(new Option('--mode <mode>', 'by default long if a code segment has L=1').choices(['protected', 'long']))
+    .option('--symbol <name>', 'where the table is in an ELF file or a source')
+    .option('-D, --define <name=value>', 'for a source; may be repeated', repeated)
+    .option('-I, --include <folder>', "where a source's included files are; may be repeated", repeated)
+    .addOption(new Option('--input-format <format>', 'by default the contents decide').choices(inputFormats))
+    .option('--base <address>', "the GDTR's base; by default a free address", big)
+    .option('--limit <n>', "the GDTR's limit; by default the size minus 1", (text) => Number(big(text)))
+    .option('--clear-busy', 'take a dump of a running system as it was before LTR');
+}
+
+export function tableFlags(command: Command): Command {
+  readingFlags(command).optionsGroup('Roles (a selector, a name or "none"; by default inferred):');
+  const roles = {
+    code: 'kernel code',
+    data: 'kernel data and stack',
+    tss: 'for LTR',
+    ldt: 'for LLDT',
+    'user-code': 'ring 3 code',
+    'user-data': 'ring 3 data and stack',
+  };
+  for (const [flag, meaning] of Object.entries(roles)) command.option(`--${flag} <selector>`, meaning);
+  return command;
+}
+
+export function kernelFlags(command: Command): Command {
+  return command
+    .optionsGroup('When to look (by default at a fault, a halt, or when the kernel is idle):')
+    .option('--until <symbol|address>', 'at a breakpoint')
+    .option('--until-serial <text>', 'when the serial port shows this')
+    .option('--after <seconds>', 'after so long', seconds)
+    .optionsGroup('The history:')
+    .option('--symbols <file>', "the kernel's ELF file, for a disk or a CD; a loader's may come before it", repeated)
+    .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
+    .option('--no-history', 'judge the last state only')
+    .option('--prove', 'run again with each fix made in the guest, and say what happened')
+    .optionsGroup('Regression checks:')
+    .option('--snapshot <file>', 'compare with a snapshot')
+    .option('--update', 'write the snapshot')
+    .option('--expect <table>', 'compare with a table file');
+}
+
+export function machineFlags(command: Command, timeout: string): Command {
+  return command
+    .optionsGroup('The machine:')
+    .addOption(
+      new Option('--engine <engine>', 'by default qemu; bochs checks limits and rights too').choices(['qemu', 'bochs']),
+    )
+    .addOption(new Option('--accel <accelerator>', "QEMU's CPU; by default tcg").choices(['tcg', 'kvm']))
+    .option('--timeout <seconds>', `by default ${timeout}`, seconds);
+}
+
+export function reportFlags(command: Command): Command {
+  return command
+    .optionsGroup('Reports:')
+    .option('--json', 'one line of JSON for each input')
+    .option('--junit <file>', 'write JUnit XML')
+    .option('--html <file>', 'write a page with bit diagrams');
+}
+
+export function judgingFlags(command: Command): Command {
+  return reportFlags(command)
+    .option('-v, --verbose', 'show notes, all of a long table, and the whole history')
+    .option('--strict', 'warnings fail too')
+    .option('--ignore <rule>', 'turn a rule off; may be repeated', (rule, earlier: string[] = []) => [
+      ...earlier,
+      ...rule.split(','),
+    ]);
+}
+
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  gdtlab ${line}`).join('\n')}`;
+}
+
+/** The quadwords, if the arguments are quadwords and not files. */
+export function typedQuads(words: readonly string[]): bigint[] | undefined {
+  const tokens = words.flatMap((word) => word.split(/[\s,]+/)).filter(Boolean);
+  const typed = (token: string): boolean => /^(0x[\w`]*|0+|[\da-f_`]{12,}h?)$/i.test(token);
+  if (tokens.length === 0 || !tokens.every(typed) || words.some((word) => existsSync(word))) return undefined;
+  return tokens.map((token) => {
+    const digits = hexDigits(token);
+    if (digits === undefined || BigInt(`0x${digits}`) >> 64n)
+      throw new InputError(`${quoted(token)} is not a quadword: that has up to 16 hexadecimal digits`);
+    return BigInt(`0x${digits}`);
+  });
+}

@@ -1,0 +1,81 @@
+// Judges one CPU at one moment: one finding for a cause, and the crash on the finding that caused it.
+
+import { faultText } from '../capture/history/event-text.ts';
+import { tableOf } from '../x86/model/state.ts';
+import { indexOf, isLocal } from '../x86/selector.ts';
+import { stateRules } from './all-rules.ts';
+import { faultOf, suspects } from './crash-suspects.ts';
+import { entryPatch, type Patch } from './patch.ts';
+import type { Draft, Raised, Rule, Severity, Subject } from './rule.ts';
+import type { RuleContext } from './rule-context.ts';
+import { crashRules } from './rules/crash-rules.ts';
+
+const severities: readonly Severity[] = ['error', 'warning', 'note'];
+export const bySeverity = (a: { severity: Severity }, b: { severity: Severity }): number =>
+  severities.indexOf(a.severity) - severities.indexOf(b.severity);
+
+export function raise(set: readonly Rule[], context: RuleContext, ignore: readonly string[] = []): Raised[] {
+  const cpu = context.live?.index ?? 0;
+  const raised: Raised[] = [];
+  for (const rule of set)
+    for (const draft of ignore.includes(rule.id) ? [] : rule.check(context))
+      raised.push({ ...draft, patch: draft.patch ?? patchOf(context, draft), rule: rule.id, cpu });
+  return raised;
+}
+
+function patchOf({ live, cpu, partial }: RuleContext, { selector, corrected }: Draft): Patch | undefined {
+  if (!live || partial || selector === null || corrected === undefined) return undefined;
+  const { base } = isLocal(selector) ? live.registers.segments.ldtr : live.registers.gdtr;
+  return entryPatch(base, selector, tableOf(cpu, selector)?.quads[indexOf(selector)] ?? 0n, corrected);
+}
+
+/** A finding about an entry that the file's code has yet to complete, or about something that it may yet add. */
+function isProvisional({ capture }: RuleContext, { selector, subjects }: Draft): boolean {
+  const changed = capture.generated?.table.reading?.changed?.selectors;
+  if (!changed || subjects[0] === 'table' || subjects[0] === 'limit') return false;
+  return selector === null
+    ? subjects[0] !== 'entry changed'
+    : changed.includes(selector & ~7) || subjects[0] === 'entry user stack';
+}
+
+export function audit(context: RuleContext, ignore: readonly string[], set = stateRules): Raised[] {
+  const raised = raise(set, context)
+    .filter((draft) => !isProvisional(context, draft))
+    .sort(bySeverity);
+  const isIgnored = ({ rule }: Raised): boolean => ignore.includes(rule);
+  const lost = raised.find((draft) => draft.severity === 'error' && draft.subjects[0] === 'table' && !isIgnored(draft));
+  if (lost) return [lost];
+  // An ignored rule still silences the warnings about its subjects, but the errors that were left to it come out.
+  const [claimed, waived] = [new Map<Subject, Raised>(), new Set<Subject>()];
+  return raised.filter((draft) => {
+    const subject = draft.subjects[0] ?? 'run';
+    if (isIgnored(draft)) {
+      for (const each of draft.severity === 'note' ? [] : draft.subjects) waived.add(each);
+      return false;
+    }
+    const owner = claimed.get(subject);
+    const folds = owner?.rule === draft.rule && owner.selector !== draft.selector;
+    if (owner && !folds && owner.severity !== 'note') return false;
+    for (const each of draft.subjects) if (!claimed.has(each)) claimed.set(each, draft);
+    // The style of a borrowed table is not the kernel's business.
+    return draft.severity === 'error' || !(context.live?.borrowedFrom || waived.has(subject));
+  });
+}
+
+/** Puts the crash on the finding that caused it, or else gives it a finding of its own. */
+export function withCrash(
+  context: RuleContext,
+  raised: readonly Raised[],
+  ignore: readonly string[],
+): readonly Raised[] {
+  const fault = faultOf(context);
+  if (!fault) return raised;
+  const errors = raised.filter(({ severity }) => severity === 'error');
+  const blamed = ['table' as const, ...suspects(context)].flatMap((subject) =>
+    errors.filter(({ subjects }) => subjects.includes(subject)),
+  );
+  const cause = blamed[0] ?? raise(crashRules, context, ignore)[0];
+  if (!cause) return raised;
+  const message = fault.engineSays ? `${cause.message} The emulator logged: "${fault.engineSays}".` : cause.message;
+  return [{ ...cause, message, event: faultText(fault), fault }, ...raised.filter((other) => other !== cause)];
+}

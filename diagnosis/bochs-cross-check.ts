@@ -1,0 +1,56 @@
+// What a run on Bochs adds to the same kernel's run on QEMU, which enforces no limits and rights.
+
+import type { Capture } from '../capture/capture.ts';
+import type { CpuCapture, Fault } from '../capture/cpu-state.ts';
+import { faultText } from '../capture/history/event-text.ts';
+import { type ExceptionEvent, eventsOf } from '../capture/history/events.ts';
+import { linearIp } from '../x86/registers.ts';
+import { isProtectionFault, SS, TS } from '../x86/vectors.ts';
+import { isRefused } from './earlier-states.ts';
+import { LIMITS } from './unchecked.ts';
+
+export function withoutLimits(capture: Capture, why: string): Capture {
+  return { ...capture, unchecked: [{ what: LIMITS, why }, ...(capture.unchecked ?? [])] };
+}
+
+/** `ran` tells the instructions that ran on QEMU. A fault anywhere else may come from a device that Bochs lacks. */
+export function withBochsRun(qemu: Capture, bochs: Capture, ran: (address: bigint) => boolean): Capture {
+  const history = qemu.history ?? [];
+  const raised = new Set(eventsOf(history, 'exception').map(({ address }) => address));
+  const isLast = ({ fault }: ExceptionEvent): boolean => fault === bochs.fault;
+  const latest = Math.max(0, ...history.map((event) => event.latest));
+  const news = eventsOf(bochs.history, 'exception')
+    .map((event) => (isLast(event) ? { ...event, state: bochs.cpus.find(({ index }) => index === event.cpu) } : event))
+    .filter(({ address = 0n, fault, state }) => ran(address) && !raised.has(address) && isOfSegment(fault, state))
+    .map((event) => ({ ...event, engine: 'bochs' as const, latest: latest + event.latest }));
+  const joined = { ...qemu, history: [...history, ...news] };
+  if (news.some(isLast)) return { ...joined, cpus: bochs.cpus, fault: bochs.fault, stop: bochs.stop };
+  const why = divergence(qemu, bochs, ran);
+  return why ? withoutLimits(joined, why) : joined;
+}
+
+function isOfSegment(fault: Fault, state?: CpuCapture): boolean {
+  const vector = fault.chain[0]?.vector ?? 0;
+  // The model of an instruction does not cover the stack of an interrupt.
+  return (
+    isProtectionFault(vector) &&
+    state !== undefined &&
+    (isRefused(fault, state) || (fault.interrupt !== undefined && (vector === SS || vector === TS)))
+  );
+}
+
+function divergence(
+  qemu: Capture,
+  { stop, fault, cpus }: Capture,
+  ran: (address: bigint) => boolean,
+): string | undefined {
+  if (stop?.kind === 'timeout' || stop?.kind === 'after') return 'Bochs, which enforces them, fell behind QEMU';
+  const lead = 'Bochs, which enforces them, went another way';
+  if (fault && !fault.meant) return `${lead}: ${faultText(fault)}`;
+  const [here, there] = [qemu.cpus[0]?.registers, cpus[0]?.registers];
+  if (!stop?.started || !here || !there || (stop.missed && !qemu.stop?.missed)) return lead;
+  const ip = linearIp(there);
+  const isSame =
+    stop.kind === 'halt' && qemu.stop?.kind === 'halt' ? ip === linearIp(here) : stop.kind === qemu.stop?.kind;
+  return isSame && (stop.kind !== 'idle' || ran(there.halted ? ip - 1n : ip)) ? undefined : lead;
+}

@@ -1,0 +1,223 @@
+// The way into protected and long mode, and code that does not suit the mode that it runs in.
+
+import type { Fault } from '../../capture/cpu-state.ts';
+import { placeText } from '../../capture/history/event-text.ts';
+import { latestOf } from '../../capture/history/events.ts';
+import { isRealModeLeftover } from '../../tables/hidden-caches.ts';
+import { listed } from '../../x86/describe.ts';
+import { isCode } from '../../x86/descriptor.ts';
+import type { ControlWrite } from '../../x86/instruction.ts';
+import { type ControlProblem, controlProblem } from '../../x86/model/control.ts';
+import { lookUp } from '../../x86/model/state.ts';
+import { hex } from '../../x86/numbers.ts';
+import { CACHE, CR0, CR4, EFER, MSR } from '../../x86/register-bits.ts';
+import { linearIp } from '../../x86/registers.ts';
+import { entryName, indexOf, selectorHex } from '../../x86/selector.ts';
+import { GP } from '../../x86/vectors.ts';
+import { faultOf } from '../crash-suspects.ts';
+import type { Patch } from '../patch.ts';
+import type { Draft, Rule } from '../rule.ts';
+import type { RuleContext } from '../rule-context.ts';
+import { change } from '../rules/refusals.ts';
+import { ownEvents, placeOf, rootCause } from './cause.ts';
+import { entryText, pagePatch } from './page-tables.ts';
+
+const ORDER = 'CR4.PAE, CR3, EFER.LME, and last CR0.PG';
+
+const words: Record<ControlProblem, [problem: string, fix: string]> = {
+  'paging-without-protection': ['CR0.PG is set while CR0.PE is clear', 'set PE (bit 0) before PG, or together with it'],
+  'write-through-with-cache': ['CR0.NW is set while CR0.CD is clear', 'clear NW (bit 29)'],
+  'long-without-pae': [
+    'Paging is turned on with EFER.LME set, while CR4.PAE is clear',
+    'set CR4.PAE (bit 5) before CR0.PG',
+  ],
+  'long-from-64-bit-segment': [
+    'Long mode is activated while CS has L=1',
+    'activate it from 32-bit code, and only then jump to the 64-bit segment',
+  ],
+  'long-with-16-bit-tss': ['Long mode is activated while TR holds a 16-bit TSS', 'load a 32-bit TSS first, or none'],
+  'paging-off-in-64-bit': [
+    'CR0.PG is cleared in 64-bit code',
+    'go to compatibility mode first, on a page that is mapped one to one',
+  ],
+  'pae-off-in-long': [
+    'CR4.PAE is cleared while long mode is active',
+    'read CR4, and change only the bits that you mean to',
+  ],
+  'long-enable-while-paging': [
+    'EFER.LME is changed while paging is on',
+    `set them in this order: ${ORDER}. To change another bit of EFER, read it first`,
+  ],
+};
+
+function writeOf({ instruction, registers: { general } }: Fault): ControlWrite | undefined {
+  const isEfer = instruction?.text === 'wrmsr' && BigInt.asUintN(32, general.rcx ?? 0n) === BigInt(MSR.efer);
+  return isEfer ? { register: 'efer', value: general.rax ?? 0n } : instruction?.control;
+}
+
+function refusedWrite(context: RuleContext): Draft[] {
+  const [unenforced] = ownEvents(context, 'forbidden-write');
+  const crash = faultOf(context);
+  const fault = unenforced?.fault ?? (crash?.chain[0]?.vector === GP && crash.registers.cpl === 0 ? crash : undefined);
+  const write = fault && writeOf(fault);
+  if (!fault || !write) return [];
+  const { registers, clues } = fault;
+  const hardware = `Hardware raises #GP at this write${unenforced ? '; QEMU runs on' : ''}`;
+  const at = placeOf(unenforced);
+  const problem = controlProblem(registers, write);
+  const top = clues?.walk?.entries.find(({ hasRights, reserved }) => !hasRights && reserved);
+  if (!problem) {
+    const message =
+      top &&
+      `PAE paging is turned on while ${entryText(top)} is ${hex(top.value)}. Outside long mode that level has no write, user or size bit. ${hardware}.`;
+    return top && message && !crash?.clues?.pagingMistake
+      ? rootCause(message, `leave only the present bit and the address: ${hex(top.value & ~top.reserved)}`, {
+          at,
+          patch: pagePatch({ ...top, value: top.value }, top.value & ~top.reserved),
+        })
+      : [];
+  }
+  const { cr4 } = registers;
+  const patch: Patch | undefined =
+    problem === 'long-without-pae'
+      ? { kind: 'cr4', where: 'CR4', before: cr4, after: cr4 | CR4.PAE, at: linearIp(registers) }
+      : undefined;
+  return rootCause(`${words[problem][0]}. ${hardware}.`, words[problem][1], { at, patch });
+}
+
+/** What the registers show of a switch that did not take place. */
+function incomplete(context: RuleContext): Draft[] {
+  const registers = context.live?.registers;
+  if (!registers) return [];
+  const { cr0, cr4, efer, mode, segments } = registers;
+  const jump = latestOf(ownEvents(context, 'far-transfer', 'mode'));
+  if (jump?.kind === 'far-transfer' && jump.state?.registers.mode === 'real') {
+    const code = lookUp(context.cpu, jump.selector);
+    if (code && isCode(code))
+      return rootCause(
+        `The far jump to ${selectorHex(jump.selector)}:${hex(jump.target)} ran in real mode, where that is a paragraph number and no selector: CR0.PE was not set.`,
+        'set CR0.PE (bit 0) and write it back to CR0 before the far jump',
+        { at: placeOf(jump) },
+      );
+  }
+  if (cr0 & CR0.PG && efer & EFER.LME && !(efer & EFER.LMA))
+    return rootCause(
+      'EFER.LME was set after paging was turned on, so long mode is not active. Hardware raises #GP at that WRMSR; QEMU runs on.',
+      `set them in this order: ${ORDER}`,
+      { at: placeOf(latestOf(ownEvents(context, 'paging'))) },
+    );
+  const isLongCode = mode === 'protected' && segments.cs.flags & CACHE.L && !(segments.cs.flags & CACHE.DB);
+  const width = faultOf(context)?.clues?.width;
+  if (!isLongCode || !(cr4 & CR4.PAE || efer & EFER.LME || width?.assembled === 64)) return [];
+  const missing = [
+    cr4 & CR4.PAE ? [] : 'CR4.PAE',
+    efer & EFER.LME ? [] : 'EFER.LME',
+    cr0 & CR0.PG ? [] : 'CR0.PG',
+  ].flat();
+  return rootCause(
+    `CS holds the 64-bit segment ${selectorHex(segments.cs.selector)}, but long mode is not active: ${listed(missing)} ${missing.length > 1 ? 'are' : 'is'} clear. So the code runs as 16-bit code.`,
+    `before the far jump, set ${ORDER}`,
+    { at: placeOf(jump) },
+  );
+}
+
+function wrongWidth(context: RuleContext): Draft[] {
+  const { width } = faultOf(context)?.clues ?? {};
+  if (!width) return [];
+  const { at, runs, assembled, meant, seen } = width;
+  const lead = `The code at ${placeText(at)} reads as ${assembled}-bit code, and the CPU runs it as ${runs}-bit code: \`${meant}\` becomes ${seen.startsWith('an ') ? seen : `\`${seen}\``}.`;
+  const directive = `assemble that code for ${runs} bits (\`bits ${runs}\` in NASM, \`.code${runs}\` in GAS)`;
+  const event = ownEvents(context, 'mode', 'far-transfer').find(
+    ({ state }) => state && linearIp(state.registers) === at.address,
+  );
+  const { segments, efer = 0n } = event?.state?.registers ?? {};
+  const wasJump = event?.kind === 'far-transfer' || event?.to === 'long';
+  if (event && !wasJump && assembled > runs)
+    return rootCause(
+      `${lead} The width changes only when CS is loaded.`,
+      `far-jump to a ${assembled}-bit code segment first, and ${directive} up to that jump`,
+      { at },
+    );
+  if (
+    !segments ||
+    !wasJump ||
+    assembled < runs ||
+    isRealModeLeftover(segments.cs) ||
+    (assembled === 64 && !(efer & EFER.LMA))
+  )
+    return rootCause(lead, directive, { at });
+  const { selector } = segments.cs;
+  const quad = context.cpu.gdt.quads[indexOf(selector)] ?? 0n;
+  const [bit, mended] =
+    assembled === 64
+      ? ['L=0 (bit 53)', change('set L and clear D', quad, { l: 1, db: 0 })]
+      : ['D=0 (bit 54)', change('set D and clear L', quad, { l: 0, db: 1 })];
+  const other = context.entries.find(
+    ({ descriptor: d }) => isCode(d) && d.dpl === 0 && (assembled === 64 ? d.l : d.db),
+  );
+  const message = `${lead} The far jump went to ${entryName(selector)}, which has ${bit}.`;
+  return other
+    ? rootCause(message, `jump to ${selectorHex(other.selector)}, the table's ${assembled}-bit code`, {
+        at: placeOf(event),
+        selector,
+      })
+    : rootCause(message, mended.fix, { ...mended, at: placeOf(event), selector });
+}
+
+function wrongOrigin(context: RuleContext): Draft[] {
+  const { origin } = faultOf(context)?.clues ?? {};
+  if (!origin) return [];
+  const { jump, target, actual } = origin;
+  return rootCause(
+    `The far jump goes to ${hex(target)}, and the code that it means is at ${hex(actual)}, ${hex(actual > target ? actual - target : target - actual)} ${actual > target ? 'higher' : 'lower'}. The label is assembled for another origin than the code is loaded at, or the code segment's base does not make up for it.`,
+    "give the code its load address (`org`, or the linker script), or add that to the jump's offset; above 64 KiB the jump needs a 32-bit offset",
+    { at: jump },
+  );
+}
+
+function gateA20(context: RuleContext): Draft[] {
+  const registers = context.live?.registers;
+  if (!registers || registers.a20 || registers.mode === 'real') return [];
+  const message =
+    'The A20 gate is off, so bit 20 of every physical address reads as 0, and each odd MiB shows the one below it.';
+  const fix = 'turn A20 on before using memory above 1 MiB: set bit 1 of port 0x92, and leave bit 0 clear';
+  return faultOf(context)
+    ? rootCause(message, fix)
+    : [{ severity: 'warning', subjects: ['entry a20'], selector: null, message, fix }];
+}
+
+export const modeRules: readonly Rule[] = [
+  {
+    id: 'mode-switch',
+    severity: 'error',
+    summary: 'A precondition of protected or long mode is not met.',
+    explanation: `Long mode needs ${ORDER}, in that order. QEMU lets several wrong writes to CR0 and EFER pass, where hardware raises #GP.`,
+    check: (context) => [...refusedWrite(context), ...incomplete(context)].slice(0, 1),
+  },
+  {
+    id: 'a20-off',
+    severity: 'error',
+    summary: 'The A20 gate is off in protected mode.',
+    explanation:
+      'It is a warning while nothing has crashed. The firmware of both emulators turns the gate on, so a loader that never does is not caught.',
+    check: gateA20,
+  },
+];
+
+export const codeRules: readonly Rule[] = [
+  {
+    id: 'code-width',
+    severity: 'error',
+    summary: 'Code is assembled for another width than it runs in.',
+    explanation:
+      'After a crash, the code at the entry and behind each mode switch is decoded at 16, 32 and 64 bits. It is reported if it makes sense only at another width.',
+    check: wrongWidth,
+  },
+  {
+    id: 'wrong-origin',
+    severity: 'error',
+    summary: 'The far jump into protected mode misses its code.',
+    explanation: 'In real mode a segment register can make up for a missing `org`. A flat code segment does not.',
+    check: wrongOrigin,
+  },
+];

@@ -1,0 +1,77 @@
+import type { Capture } from '../capture/capture.ts';
+import { InputError, quoted } from '../errors/errors.ts';
+import { didYouMean } from '../errors/suggest.ts';
+import { listed } from '../x86/describe.ts';
+import { selectorHex } from '../x86/selector.ts';
+import { rules } from './all-rules.ts';
+import { audit, bySeverity, raise, withCrash } from './audit.ts';
+import { blamed } from './blame.ts';
+import { contextsOf } from './build-context.ts';
+import { pastFindings } from './earlier-states.ts';
+import type { Finding, Raised } from './rule.ts';
+import { loggedCrash } from './rules/logged-crash.ts';
+import { notRunRule, runRules } from './rules/run-rules.ts';
+
+/** Everything that is wrong with a capture, worst first: one finding for a cause, and like findings folded. */
+export function judge(capture: Capture, ignore: readonly string[] = []): Finding[] {
+  if (capture.logged) return [loggedCrash(capture.logged)].filter(({ rule }) => !ignore.includes(rule));
+  const contexts = contextsOf(capture);
+  const started = capture.stop?.started !== false;
+  const state = contexts.flatMap((context) => withCrash(context, started ? audit(context, ignore) : [], ignore));
+  const all = [...state, ...(started ? pastFindings(capture, state, ignore) : [])];
+  const [first] = contexts;
+  // The kernel did not get as far as a table of its own.
+  const hasRootCause = state.some(({ subjects }) => subjects[0] === 'table' && subjects[1] === 'fault');
+  if (first) all.push(...raise(runRules, first, hasRootCause ? [...ignore, 'loader-table'] : ignore));
+  if (first && !all.some(({ severity }) => severity === 'error')) all.push(...raise([notRunRule], first));
+  const crashFirst = (a: Raised, b: Raised): number => Number(b.event !== undefined) - Number(a.event !== undefined);
+  return fold(
+    all.sort((a, b) => bySeverity(a, b) || crashFirst(a, b)).map((raised) => blamed(raised, capture)),
+    capture.cpus.length > 1,
+  );
+}
+
+export function checkRuleIds(ids: readonly string[]): void {
+  const known = rules.map(({ id }) => id);
+  const unknown = ids.find((id) => !known.includes(id));
+  if (unknown !== undefined) {
+    throw new InputError(
+      `there is no rule ${quoted(unknown)}${didYouMean(unknown, known)}. \`gdtlab explain rules\` lists them`,
+    );
+  }
+}
+
+function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
+  const groups = new Map<string, Raised[]>();
+  for (const draft of raised) {
+    const key = `${draft.rule} ${draft.severity === 'note'} ${draft.variant}`;
+    const group = groups.get(key);
+    if (group) group.push(draft);
+    else groups.set(key, [draft]);
+  }
+  return [...groups.values()].map((group) => {
+    const { rule, severity, selector, message, fix, event, fields, corrected, at, events, patch } = group[0] as Raised;
+    const also = [
+      ...new Set(
+        group.flatMap((other) => (other.selector === null || other.selector === selector ? [] : other.selector)),
+      ),
+    ];
+    const likewise = also.length > 0 ? ` Likewise ${listed(also.map(selectorHex))}.` : '';
+    const cpus = severalCpus ? [...new Set(group.map(({ cpu }) => cpu))] : undefined;
+    return {
+      rule,
+      severity,
+      selector,
+      message: message + likewise,
+      fix,
+      event,
+      fields,
+      corrected,
+      also: likewise ? also : undefined,
+      cpus,
+      at,
+      events,
+      patch,
+    };
+  });
+}

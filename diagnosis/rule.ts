@@ -1,0 +1,77 @@
+import type { Place } from '../capture/clues.ts';
+import type { Fault } from '../capture/cpu-state.ts';
+import type { HistoryEvent } from '../capture/history/events.ts';
+import type { Field } from '../x86/descriptor-layout.ts';
+import { indexOf, isLocal } from '../x86/selector.ts';
+import type { Patch } from './patch.ts';
+import type { RuleContext } from './rule-context.ts';
+
+export type Severity = 'error' | 'warning' | 'note';
+
+export interface Finding {
+  readonly rule: string;
+  readonly severity: Severity;
+  readonly selector: number | null;
+  readonly message: string;
+  readonly fix: string;
+  /** The crash that this caused: "ltr 0x28 raised #GP(0x28)". */
+  readonly event?: string;
+  /** The descriptor's fields at fault. */
+  readonly fields?: readonly Field[];
+  /** The quadword that was probably meant. */
+  readonly corrected?: bigint;
+  /** Other entries with the same fault. */
+  readonly also?: readonly number[];
+  /** The CPUs that show it, where there are several. */
+  readonly cpus?: readonly number[];
+  /** The instruction that made the mistake, where the run shows it. */
+  readonly at?: Place;
+  /** The events that led to it, as indices into the history. */
+  readonly events?: readonly number[];
+  /** The fix, where it is a change of data in a running kernel. */
+  readonly patch?: Patch;
+  /** With `prove`: whether that change got the kernel past this fault, and in words what happened. */
+  readonly proof?: 'confirmed' | 'refuted';
+  readonly trial?: string;
+}
+
+/**
+ * What a finding is about. Of two findings on one subject the more severe stays, or else the one from the earlier
+ * rule. An error about `table` means that the bytes are not a table, and silences all that was read from them.
+ * One about `fault` is the cause of the crash.
+ */
+export type Subject =
+  'table' | 'run' | 'fault' | 'idt' | 'ldt' | 'limit' | 'tss' | 'ist' | 'io' | 'read-only' | 'star' | `entry ${string}`;
+
+export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus' | 'events' | 'proof' | 'trial'> {
+  /** The first is the finding's own; it accounts for the others too. */
+  readonly subjects: readonly Subject[];
+  /** Findings of one rule and severity fold into one, unless this tells them apart. */
+  readonly variant?: string;
+}
+
+export interface RuleText {
+  readonly id: string;
+  /** The worst that it reports. */
+  readonly severity: Severity;
+  readonly summary: string;
+  readonly explanation: string;
+}
+
+export interface Rule extends RuleText {
+  readonly check: (context: RuleContext) => readonly Draft[];
+}
+
+/** A rule's draft, as the judge passes it on. */
+export interface Raised extends Draft {
+  readonly rule: string;
+  readonly cpu: number;
+  readonly event?: string;
+  /** The exception that it caused. */
+  readonly fault?: Fault;
+  /** The event at which it showed, if not at the end. */
+  readonly when?: HistoryEvent;
+  readonly events?: readonly number[];
+}
+
+export const entrySubject = (selector: number): Subject => `entry ${isLocal(selector) ? 'L' : ''}${indexOf(selector)}`;

@@ -1,0 +1,152 @@
+// A crash that no other rule accounts for.
+
+import type { Fault } from '../../capture/cpu-state.ts';
+import { placeText } from '../../capture/history/event-text.ts';
+import { errorCodeMeaning, kindPhrase } from '../../x86/describe.ts';
+import { hasNoIdt } from '../../x86/idt.ts';
+import { lookUp } from '../../x86/model/state.ts';
+import { hex } from '../../x86/numbers.ts';
+import { FLAGS } from '../../x86/register-bits.ts';
+import { entryName, segmentRegisters, selectorHex } from '../../x86/selector.ts';
+import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
+import { absence } from '../causes/page-tables.ts';
+import { blamedSelector, faultOf } from '../crash-suspects.ts';
+import type { Draft, Rule } from '../rule.ts';
+import type { RuleContext } from '../rule-context.ts';
+
+const PRIVILEGED = /^(cli|sti|hlt|in |out |l[gi]dt|ltr|lldt|rdmsr|wrmsr|invlpg|swapgs|mov .*\b[cd]r\d)/;
+
+function namedSelector(context: RuleContext, fault: Fault): number | undefined {
+  const chain = hasNoIdt(fault.registers)
+    ? fault.chain.slice(0, fault.interrupt === undefined || !context.live ? 1 : 0)
+    : fault.chain;
+  return chain.map(blamedSelector).find((selector) => selector !== undefined);
+}
+
+function selectorFault(context: RuleContext): Draft[] {
+  const fault = faultOf(context);
+  const selector = fault && namedSelector(context, fault);
+  if (!fault || selector === undefined) return [];
+  const { registers } = fault;
+  const descriptor = lookUp(context.cpu, selector);
+  const about = { severity: 'error', subjects: ['run'], selector } as const;
+  const lead = `The error code names ${entryName(selector)} (${selectorHex(selector)})`;
+  if (!descriptor) {
+    const message = `${lead}, which lies beyond the ${selector & 4 ? "LDT's limit" : `GDTR limit ${hex(registers.gdtr.limit)}`}.`;
+    return [{ ...about, message, fix: "correct the selector, or set the limit to the table's size minus 1" }];
+  }
+  const holder = [...segmentRegisters, 'tr' as const].find(
+    (register) => registers.segments[register].selector >> 2 === selector >> 2,
+  );
+  const held = holder
+    ? ` ${holder.toUpperCase()} already holds it${holder === 'tr' ? ', so LTR may have run twice on a busy TSS' : ', so the entry may have changed since it was loaded'}.`
+    : '';
+  const absent = fault.chain.some(
+    (exception) => exception.vector === vectors.notPresent && blamedSelector(exception) === selector,
+  )
+    ? ' #NP means that its P bit (47) is clear.'
+    : '';
+  if (context.partial)
+    return [
+      {
+        ...about,
+        message: `${lead}.${absent}${held} A log does not hold the table's bytes.`,
+        fix: 'run `gdtlab check` on the kernel to see the descriptor and the bit at fault',
+      },
+    ];
+  return [
+    {
+      ...about,
+      message: `${lead}, which is ${kindPhrase(descriptor)}.${absent}${held}`,
+      fix: 'check that entry against what the instruction needs',
+    },
+  ];
+}
+
+/** Test kernels end a trip to ring 3 with a privileged instruction on purpose. */
+export function mayBeMeant({ end, registers, chain: [first] }: Fault): boolean {
+  return (
+    end === 'handler' &&
+    registers.cpl === 3 &&
+    !(registers.flags & FLAGS.VM) &&
+    first?.vector !== vectors.doubleFault &&
+    first?.vector !== vectors.pageFault
+  );
+}
+
+/** What the exception itself settles, or else what was ruled out. */
+function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault): string {
+  const { walk, lastRuns } = clues;
+  if (registers.flags & FLAGS.VM)
+    return `The CPU is in virtual-8086 mode: ${lastRuns?.return ? `the IRET at ${placeText(lastRuns.return)}` : 'an IRET'} popped flags with VM (bit 17) set. If that is not meant, its frame was in the wrong place.`;
+  const isFlat = [...(instruction?.accesses ?? []).map(({ register }) => register), 'cs' as const].every((register) =>
+    registers.mode === 'long' ? register !== 'fs' && register !== 'gs' : registers.segments[register].base === 0n,
+  );
+  const isOwn = /^(i?div|ud\d|int ?3)/.test(instruction?.text ?? '');
+  const below = (registers.general.rsp ?? 0n) - (walk?.linear ?? 0n);
+  const stack =
+    below > -0x100n && below <= 0x100n
+      ? ' That is at the stack pointer, so the stack has overflowed or was never mapped.'
+      : '';
+  const alias = clues.alias
+    ? ` It is the physical address of ${placeText(clues.alias)}, which is mapped at ${hex(clues.alias.address)}.`
+    : '';
+  const unmapped =
+    walk && walk.physical === undefined ? ` ${hex(walk.linear)} is not mapped: ${absence(walk)}.${stack}${alias}` : '';
+  if (isOwn || (unmapped && instruction && isFlat)) return `This crash has nothing to do with segmentation.${unmapped}`;
+  if (registers.cpl === 3 && first?.vector === vectors.generalProtection && PRIVILEGED.test(instruction?.text ?? ''))
+    return 'Ring 3 may not run this instruction.';
+  const ruledOut = instruction ? " The model finds no fault in this instruction's selectors, limits and rights." : '';
+  return `The cause is not known.${unmapped}${ruledOut}`;
+}
+
+function otherFault(context: RuleContext): Draft[] {
+  const fault = faultOf(context);
+  if (!fault || fault.end === 'no-code' || namedSelector(context, fault) !== undefined) return [];
+  const { chain, registers, end, interrupt } = fault;
+  const [first] = chain;
+  const code =
+    first?.errorCode !== undefined && hasErrorCode(first.vector)
+      ? ` The error code says: ${errorCodeMeaning(first.vector, first.errorCode)}.`
+      : '';
+  // Without the instruction, a #GP(0) may be a limit or a null selector as well as anything else.
+  const unsure =
+    !first || (!fault.instruction && isProtectionFault(first.vector) && !((first.errorCode ?? 0) & SELECTOR_ERROR.idt));
+  const verdict = unsure ? 'There is too little to tell whether segmentation is the cause.' : knownOf(fault);
+  const undelivered = hasNoIdt(registers)
+    ? 'No IDT is loaded, so it became a triple fault.'
+    : 'The IDT could not deliver it, so it became a triple fault.';
+  const ending = {
+    'triple-fault': undelivered,
+    handler: "The kernel's handler stopped there.",
+    loop: "The kernel's handler returns to it again and again.",
+    abort: 'The emulator then aborted.',
+    'no-code': '',
+    unenforced: '',
+  }[end];
+  const fix =
+    interrupt === undefined
+      ? `look at the code at ${fault.symbol ?? (fault.stateUnknown ? 'the place that `gdtlab check` shows' : hex(registers.ip))}`
+      : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
+  const severity = fault.meant || (!context.capture.stop && mayBeMeant(fault)) ? 'note' : 'error';
+  return [{ severity, subjects: ['run'], selector: null, message: `${verdict}${code} ${ending}`, fix }];
+}
+
+export const crashRules: readonly Rule[] = [
+  {
+    id: 'selector-fault',
+    severity: 'error',
+    summary: 'An exception names a selector, and no other rule can say more.',
+    explanation:
+      'This is as far as a saved log goes: it holds the error code and the registers, but neither the table nor the instruction.',
+    check: selectorFault,
+  },
+  {
+    id: 'other-crash',
+    severity: 'error',
+    summary: 'The kernel crashed, and no rule names the cause.',
+    explanation:
+      'The first exception is reported with what is known and what was ruled out. If ring 3 raised it, it is no page fault, and the kernel handled it and stopped, it is a note: test kernels end that way on purpose.',
+    check: otherFault,
+  },
+];

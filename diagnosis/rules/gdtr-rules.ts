@@ -1,0 +1,273 @@
+// The GDTR, and whether there is a table where it points.
+
+import { eventsOf } from '../../capture/history/events.ts';
+import { isTextbook, looksMeant, unscramble } from '../../tables/descriptor-heuristics.ts';
+import { diffCache, holdsDescriptor } from '../../tables/hidden-caches.ts';
+import { tableBytes } from '../../tables/table.ts';
+import { listed } from '../../x86/describe.ts';
+import { isAccessed, isBusy } from '../../x86/descriptor.ts';
+import { ACCESSED_BIT } from '../../x86/descriptor-layout.ts';
+import { lookUp } from '../../x86/model/state.ts';
+import { hex, isCanonical, quadHex, readNumber, toBytes } from '../../x86/numbers.ts';
+import { CR0 } from '../../x86/register-bits.ts';
+import { isLocal, isNull, segmentRegisters, selectorHex } from '../../x86/selector.ts';
+import { PAGE_ERROR } from '../../x86/vectors.ts';
+import { placeOf } from '../causes/cause.ts';
+import type { Draft, Rule } from '../rule.ts';
+import { accessAt, type RuleContext } from '../rule-context.ts';
+import { loadOf, misdirectionOf } from './table-operands.ts';
+
+const lost = (message: string, fix: string): Draft[] => [
+  { severity: 'error', subjects: ['table'], selector: null, message, fix },
+];
+
+function misdirected(context: RuleContext): Draft[] {
+  const { live, capture, cpu } = context;
+  const known = live?.misdirection ?? capture.generated?.table.misdirection;
+  // A table that has lost its mapping has a finding of its own.
+  if (known?.cause === 'physical' && accessAt(context, known.loaded) === 'none') return [];
+  // The table may have been written there since.
+  const found = (known || !cpu.gdt.quads.slice(1, 64).some(looksMeant)) && misdirectionOf(context, 'lgdt', known);
+  return found ? [{ ...found, severity: 'error', subjects: ['table'], selector: null }] : [];
+}
+
+function unmapped(context: RuleContext): Draft[] {
+  const { base, cpu, live } = context;
+  if (base === undefined) return [];
+  if (!isCanonical(base, cpu.addressWidth)) {
+    return lost(
+      `The GDTR base ${hex(base)} is not canonical, so hardware raises #GP at LGDT.`,
+      'check that the operand is packed, and that bits 63:47 of the base are all equal',
+    );
+  }
+  const pageFault = context.capture.fault?.chain.find(
+    ({ cr2 = -1n, errorCode = 0 }) =>
+      !(errorCode & PAGE_ERROR.present) && cr2 >= base && cr2 <= base + BigInt(cpu.gdt.limit),
+  );
+  const needed = [
+    0,
+    ...context.uses.flatMap(({ selector }) =>
+      isLocal(selector) || (selector | 7) > cpu.gdt.limit ? [] : selector | 7,
+    ),
+  ];
+  const hole = context.partial
+    ? pageFault?.cr2
+    : needed.map((offset) => base + BigInt(offset)).find((address) => accessAt(context, address) === 'none');
+  if (!live || hole === undefined) return [];
+  const { cause, actual = 0n } = live.misdirection ?? {};
+  const alias = cause === 'physical' ? ` That is its physical address, and it is mapped at ${hex(actual)}.` : '';
+  return lost(
+    `The GDT at ${hex(base)} is not mapped${hole === base ? '' : ` at ${hex(hole)}`}.${alias} Loaded segments keep working, but the next interrupt or segment load faults.`,
+    'run LGDT again with an address that stays mapped, before the old mapping is removed',
+  ).map((draft) => (alias ? { ...draft, at: placeOf(loadOf(context, 'lgdt')) } : draft));
+}
+
+function overwritten(context: RuleContext): Draft[] {
+  const { live, cpu, base = 0n } = context;
+  if (!live || context.partial || cpu.gdt.quads.slice(1, 64).some(looksMeant) || shiftedEntry(context)) return [];
+  const agrees = segmentRegisters.some((register) => {
+    const cache = live.registers.segments[register];
+    const descriptor = lookUp(cpu, cache.selector);
+    return (
+      holdsDescriptor(live.registers, register) &&
+      descriptor &&
+      diffCache(register, cache, descriptor, context.mode).length === 0
+    );
+  });
+  const unused = live.registers.mode === 'real' && (!context.capture.fault || live.borrowedFrom === 'firmware');
+  if (agrees || unused || (cpu.gdt.limit > 0 && cpu.gdt.limit < 15)) return [];
+  const holds = cpu.gdt.quads.every((quad) => quad === 0n)
+    ? 'only zeros'
+    : `no descriptors (entry 1 is ${quadHex(cpu.gdt.quads[1] ?? 0n)})`;
+  const load = loadOf(context, 'lgdt');
+  const wasWritten = eventsOf(context.capture.history, 'table-write').some((write) => write.base === base);
+  if (load?.address !== undefined && !wasWritten && !load.table?.slice(1, 64).some(looksMeant)) {
+    const operand = load.operand === undefined ? '' : `, from the operand at ${hex(load.operand)}`;
+    return lost(
+      `LGDT loaded base ${hex(base)} and limit ${hex(cpu.gdt.limit)}${operand}. That points at ${holds}, and there has been no table there since.`,
+      "check that LGDT is given the address of a 16-bit limit and the table's address, and that both of them and the table are filled in first",
+    );
+  }
+  return lost(
+    `The GDTR (base ${hex(base)}, limit ${hex(cpu.gdt.limit)}) points at ${holds}. The table was overwritten after it was loaded, or LGDT was given the wrong address.`,
+    "keep the table in static memory that nothing reuses (not on a stack, not in the loader's memory), and check the LGDT operand",
+  );
+}
+
+function shiftedEntry({ cpu, capture }: RuleContext): { offset: number; quad: bigint } | undefined {
+  const { quads } = cpu.gdt;
+  const bytes = capture.generated ? tableBytes(capture.generated.table) : toBytes(quads);
+  const explained = (quad = 0n): boolean => isTextbook(quad) || unscramble(quad) !== undefined;
+  for (let offset = 1; offset + 7 <= bytes.length; offset++) {
+    // A flat 4 GiB segment or 64-bit code: the access byte has P and S, and the flags byte is one of three.
+    if (
+      offset % 8 === 0 ||
+      ((bytes[offset + 5] ?? 0) & 0x90) !== 0x90 ||
+      ![0xcf, 0xaf, 0x20].includes(bytes[offset + 6] ?? 0)
+    )
+      continue;
+    const quad = readNumber(bytes, offset, 8);
+    if (isTextbook(quad) && !explained(quads[(offset + 5) >> 3]) && !cpu.gdt.slots[((offset + 5) >> 3) - 1]?.wide)
+      return { offset, quad };
+  }
+  return undefined;
+}
+
+function misaligned(context: RuleContext): Draft[] {
+  const found = context.partial ? undefined : shiftedEntry(context);
+  if (!found) return [];
+  const broken = context.uses.some((use) => use.refusal) || (!context.live && context.roles.code === undefined);
+  const message = `The descriptor ${quadHex(found.quad)} starts at byte ${found.offset} of the table, which is not a multiple of 8: an entry before it has the wrong size, or the base is off.`;
+  const fix = 'make every descriptor exactly 8 bytes: dw, dw, db, db, db, db, or a packed structure';
+  return [
+    { severity: broken ? 'error' : 'warning', subjects: ['table', 'limit'], selector: found.offset & ~7, message, fix },
+  ];
+}
+
+function limitDrafts({ cpu, capture, entries }: RuleContext): Draft[] {
+  const { limit } = cpu.gdt;
+  const warn = (message: string, fix: string, selector: number | null = null): Draft[] => [
+    { severity: 'warning', subjects: ['limit'], selector, message, fix },
+  ];
+  const table = capture.generated?.table;
+  const size = (table?.quads.length ?? 0) * 8;
+  if (table && table.trailing.length > 0) {
+    return warn(
+      `The table is ${size + table.trailing.length} bytes long, which is not a multiple of 8, so one descriptor has the wrong size.`,
+      'make every descriptor exactly 8 bytes; the top byte of the base is a byte, not a word',
+    );
+  }
+  const cut = entries.filter(
+    ({ selector, descriptor }) =>
+      !isLocal(selector) && Math.min(selector + (descriptor.wide ? 16 : 8), size) - 1 > limit,
+  );
+  if (cut[0]) {
+    return warn(
+      `The GDTR limit ${hex(limit)} cuts off ${listed(cut.map(({ selector }) => selectorHex(selector)))}.`,
+      `set the limit to ${hex(size - 1)}, the size minus 1`,
+      cut[0].selector,
+    );
+  }
+  if (limit % 8 === 0 && limit > 0)
+    return warn(
+      `The GDTR limit ${hex(limit)} is the table's size. The limit is the offset of the last byte.`,
+      `subtract 1: ${hex(limit - 1)}`,
+    );
+  if (limit % 8 !== 7)
+    return warn(
+      `The GDTR limit ${hex(limit)} ends in the middle of an entry.`,
+      'set it to 8 times the number of entries, minus 1',
+    );
+  return table && limit >= size
+    ? warn(
+        `The GDTR limit ${hex(limit)} reaches past the table's ${size} bytes, so whatever follows can be loaded as descriptors.`,
+        `set it to ${hex(size - 1)}`,
+      )
+    : [];
+}
+
+function readOnly(context: RuleContext): Draft[] {
+  const { live, base = 0n, capture } = context;
+  if (!live || !(live.registers.cr0 & CR0.WP)) return [];
+  const draft = (severity: Draft['severity'], selector: number, what: string, fix: string): Draft => ({
+    severity,
+    subjects: ['read-only'],
+    selector,
+    message: `The GDT is on a read-only page, and ${what}. That write raises #PF.`,
+    fix,
+    fields: ['type'],
+  });
+  const denied = capture.fault?.chain.find(
+    ({ cr2 = -1n, errorCode = 0 }) =>
+      errorCode & PAGE_ERROR.present &&
+      errorCode & PAGE_ERROR.write &&
+      cr2 >= base &&
+      cr2 <= base + BigInt(context.cpu.gdt.limit),
+  );
+  const hit = denied?.cr2 === undefined ? undefined : Number(denied.cr2 - base) & ~7;
+  if (context.partial) {
+    return hit === undefined
+      ? []
+      : [
+          draft(
+            'error',
+            hit,
+            `something wrote to entry ${hit >> 3}, as the CPU does to set an accessed or busy bit`,
+            'set the accessed bits in advance, and run LTR before the page becomes read-only',
+          ),
+        ];
+  }
+  return context.entries.flatMap(({ selector, quad, descriptor }) => {
+    if (isLocal(selector) || !descriptor.p || accessAt(context, base + BigInt(selector + 5)) !== 'read') return [];
+    const used = hit === selector || context.uses.some((use) => (use.selector & ~3) === selector);
+    if (descriptor.s && !isAccessed(descriptor)) {
+      const what = `entry ${selector >> 3} has its accessed bit clear (bit 40), which hardware sets at the next load, even where QEMU does not`;
+      return {
+        ...draft(used ? 'error' : 'warning', selector, what, `set the bit in advance: ${quadHex(quad | ACCESSED_BIT)}`),
+        corrected: quad | ACCESSED_BIT,
+      };
+    }
+    if (
+      descriptor.kind !== 'tss' ||
+      isBusy(descriptor) ||
+      !(hit === selector || isNull(live.registers.segments.tr.selector))
+    )
+      return [];
+    return draft(
+      used ? 'error' : 'warning',
+      selector,
+      `LTR has to set the busy bit (bit 41) in entry ${selector >> 3}`,
+      'run LTR before the page becomes read-only, or through a writable mapping',
+    );
+  });
+}
+
+export const gdtrRules: readonly Rule[] = [
+  {
+    id: 'lgdt-operand',
+    severity: 'error',
+    summary: 'The LGDT operand does not point at the table.',
+    explanation:
+      'The operand is a 16-bit limit followed at once by a linear base. gdtlab reports this when it finds the real table: behind padding, with the fields swapped, at the load address of a boot sector, through another segment, above the bits that LGDT kept, or through a pointer that was at hand.',
+    check: misdirected,
+  },
+  {
+    id: 'gdt-unmapped',
+    severity: 'error',
+    summary: 'The GDT is not mapped.',
+    explanation:
+      'The GDTR holds a linear address. Code runs on from the hidden caches after the mapping has gone, until the first interrupt.',
+    check: unmapped,
+  },
+  {
+    id: 'gdt-overwritten',
+    severity: 'error',
+    summary: 'There is no table where the GDTR points.',
+    explanation:
+      "LGDT does not copy the table. One on a stack or in the loader's memory is lost when that memory is reused.",
+    check: overwritten,
+  },
+  {
+    id: 'table-misaligned',
+    severity: 'error',
+    summary: 'A descriptor starts off the 8-byte grid.',
+    explanation: 'One descriptor of the wrong size, or a padded structure, moves every later one.',
+    check: misaligned,
+  },
+  {
+    id: 'gdt-read-only',
+    severity: 'error',
+    summary: 'The CPU must write to a GDT that is read-only.',
+    explanation:
+      'A segment load sets the accessed bit, and LTR the busy bit. QEMU skips the write for CS, so such a kernel can run there and fault on hardware.',
+    check: readOnly,
+  },
+  {
+    id: 'gdtr-limit',
+    severity: 'warning',
+    summary: "The GDTR limit is not the table's size minus 1.",
+    explanation:
+      'A limit that is one too large is harmless and common. One that is too small hides entries, and a size that is no multiple of 8 betrays a malformed descriptor.',
+    check: limitDrafts,
+  },
+];

@@ -1,0 +1,301 @@
+// The contents of the TSS, and what relies on them.
+
+import { gatesOf, type IdtGate } from '../../capture/idt-gates.ts';
+import { listed } from '../../x86/describe.ts';
+import { gateLayout, writeField } from '../../x86/descriptor-layout.ts';
+import { portAccess } from '../../x86/model/task-state.ts';
+import { hex, range, readNumber } from '../../x86/numbers.ts';
+import { isNull, selectorHex } from '../../x86/selector.ts';
+import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../../x86/tss.ts';
+import { vectors } from '../../x86/vectors.ts';
+import { faultOf, suspects } from '../crash-suspects.ts';
+import type { Patch } from '../patch.ts';
+import { type Draft, entrySubject, type Rule } from '../rule.ts';
+import { accessAt, type RuleContext } from '../rule-context.ts';
+import { gatePatch } from './gate-patches.ts';
+import { suitable } from './refusals.ts';
+import { ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
+
+/** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
+const ENCRYPTED_ONLY: readonly number[] = [vectors.hypervisorInjection, vectors.vmmCommunication, vectors.security];
+const liveGates = (context: RuleContext): IdtGate[] =>
+  gatesOf(context).filter(({ vector }) => !ENCRYPTED_ONLY.includes(vector));
+
+/** The IST slots that gates name, and 0 if ring 3 can reach a gate that takes the ring 0 stack. */
+function stacksInUse(context: RuleContext): number[] {
+  const gates = liveGates(context).filter(({ gate }) => gate.kind !== 'task-gate');
+  const slots = new Set(gates.map(({ ist }) => ist));
+  if (gatesOf(context).length === 0) slots.add(0);
+  if (!ringThree(context)) slots.delete(0);
+  return [...slots].sort();
+}
+
+const severityOf = (context: RuleContext, slot: number): 'error' | 'warning' =>
+  slot > 0 || ringThree(context) !== 'possible' ? 'error' : 'warning';
+
+function tssPatch(
+  { live }: RuleContext,
+  where: string,
+  offset: number,
+  old: Uint8Array,
+  meant: Uint8Array,
+): Patch | undefined {
+  const [before, after] = [readNumber(old, 0, old.length), readNumber(meant, 0, old.length)];
+  return (
+    live && {
+      kind: 'linear',
+      where,
+      address: live.registers.segments.tr.base + BigInt(offset),
+      size: old.length,
+      text: old.length > 8 ? `${where} in their right places` : undefined,
+      before,
+      after,
+    }
+  );
+}
+
+function notLoaded(context: RuleContext): Draft[] {
+  const { live, roles, entries } = context;
+  if (live ? !isNull(live.registers.segments.tr.selector) : roles.tss !== undefined) return [];
+  // A kernel that crashed on its way to LTR, or at it, has another fault.
+  const fault = faultOf(context);
+  if (fault?.registers.cpl === 0 && (fault.instruction?.operation?.op === 'ltr' || !suspects(context).includes('ist')))
+    return [];
+  const ring = ringThree(context);
+  const gate = gatesOf(context).find(({ ist }) => ist > 0);
+  if (!ring && !gate) return [];
+  const tss = suitable(context, 'tss', 0);
+  const intended = live && (ring === 'prepared' || entries.some(({ descriptor }) => descriptor.kind === 'tss'));
+  const sure = gate || ring === 'running' || (ring === 'prepared' && tss !== undefined);
+  const need = gate
+    ? `IDT gate ${gate.vector} takes its stack from IST${gate.ist}`
+    : `${ring === 'running' ? 'The CPU runs in ring 3' : 'The table has ring 3 code'}, and an interrupt there takes its stack from the TSS`;
+  return [
+    {
+      severity: sure ? 'error' : intended ? 'warning' : 'note',
+      subjects: ['tss', 'ist'],
+      selector: tss ?? null,
+      message: `${need}, but ${live ? 'TR is null: LTR has not loaded a TSS' : 'there is no TSS to load'}.`,
+      fix:
+        tss === undefined ? 'add a TSS with a ring 0 stack, and load it with LTR' : `run LTR with ${selectorHex(tss)}`,
+    },
+  ];
+}
+
+function unmapped(context: RuleContext): Draft[] {
+  const tr = context.live?.registers.segments.tr;
+  const hole =
+    tr &&
+    !isNull(tr.selector) &&
+    [0n, 0x67n].map((offset) => tr.base + offset).find((address) => accessAt(context, address) === 'none');
+  if (!tr || typeof hole !== 'bigint') return [];
+  const message = `The TSS at ${hex(tr.base)} is not mapped${hole === tr.base ? '' : ` at ${hex(hole)}`}, so any interrupt that takes its stack from it faults.`;
+  const severity = stacksInUse(context).length > 0 ? 'error' : 'warning';
+  return [
+    {
+      severity,
+      subjects: ['tss', 'ist', 'io'],
+      selector: tr.selector,
+      message,
+      fix: "put the TSS's linear address in the descriptor, and keep it mapped in every address space",
+      fields: ['base'],
+    },
+  ];
+}
+
+function mislaid(context: RuleContext): Draft[] {
+  const { tr } = context.cpu;
+  const slots = stacksInUse(context);
+  const slot = tr && context.live ? slots.find((candidate) => stackProblem(context, tr, candidate)) : undefined;
+  if (!tr || slot === undefined) return [];
+  // One whole slot further is a wrong index, not a wrong layout.
+  const shift = SHIFTS.find(
+    (by) =>
+      (tr.bits !== 64 || by !== 8) &&
+      // Behind an empty link, the high word of a stack at 1 MiB would pass for the selector 0x10.
+      (by !== -2 || readNumber(tr.bytes, 2, 2) !== 0n) &&
+      slots.every((each) => !stackProblem(context, shifted(tr, by), each)),
+  );
+  if (shift === undefined) return [];
+  const field = slot ? `ist${slot}` : stackField(tr.bits, 0);
+  const offset = tssLayouts[tr.bits][field]?.[0] ?? 0;
+  const value = tssField(tr.bits, shifted(tr, shift).bytes, field);
+  return [
+    {
+      severity: severityOf(context, slots.at(-1) ?? 0),
+      subjects: ['tss', 'ist', 'io'],
+      selector: tr.selector,
+      message: `In the TSS, ${stackProblem(context, tr, slot)}. A usable stack, ${hex(value)}, sits at byte ${hex(offset + shift)} and the CPU reads ${field.toUpperCase()} from byte ${hex(offset)}, so the structure is ${shift > 0 ? 'padded or mislaid' : 'mislaid'}.`,
+      fix:
+        tr.bits === 64
+          ? 'pack the structure: 4 reserved bytes, then RSP0, in 104 bytes in all'
+          : 'give every field 4 bytes, selectors too, in 104 bytes in all',
+      patch: tssPatch(
+        context,
+        "the TSS's fields",
+        4,
+        tr.bytes.subarray(4, 0x5c),
+        shifted(tr, shift).bytes.subarray(4, 0x5c),
+      ),
+    },
+  ];
+}
+
+function ringStack(context: RuleContext): Draft[] {
+  const { tr } = context.cpu;
+  const problem = tr && stacksInUse(context).includes(0) && stackProblem(context, tr, 0);
+  if (!tr || !problem) return [];
+  const data = suitable(context, 'stack', 0);
+  // A finding about the segment in SS0 is the same cause.
+  const own =
+    tr.bits === 64 || mislaid(context).length > 0 ? [] : [entrySubject(Number(tssField(tr.bits, tr.bytes, 'ss0')))];
+  const segment =
+    tr.bits === 64 ? '' : `, and SS0 to ${data === undefined ? 'the kernel data selector' : selectorHex(data)}`;
+  const fix = `before entering ring 3, set ${stackField(tr.bits, 0).toUpperCase()} to the top of a mapped kernel stack${segment}`;
+  return [
+    {
+      severity: severityOf(context, 0),
+      subjects: [...own, 'tss'],
+      selector: tr.selector,
+      message: `In the TSS, ${problem}. An interrupt in ring 3 switches to that stack and faults.`,
+      fix,
+      patch:
+        problem.startsWith('SS0') && data
+          ? tssPatch(context, 'SS0', 8, tr.bytes.subarray(8, 10), Uint8Array.of(data, data >> 8))
+          : undefined,
+    },
+  ];
+}
+
+function istStacks(context: RuleContext): Draft[] {
+  const { tr } = context.cpu;
+  const gates = gatesOf(context);
+  if (tr?.bits !== 64 || gates.length === 0) return [];
+  const spare = range(7)
+    .map((index) => index + 1)
+    .filter((slot) => !stackProblem(context, tr, slot) && gates.every(({ ist }) => ist !== slot));
+  const counting = 'A gate counts from 1, and 0 means no switch: element 0 of an IST array is IST1';
+  const about = { subjects: ['ist'], selector: tr.selector } as const;
+  const broken = liveGates(context).find(({ ist }) => ist > 0 && stackProblem(context, tr, ist));
+  if (broken) {
+    const near = spare.find((slot) => Math.abs(slot - broken.ist) === 1);
+    const message = `IDT gate ${broken.vector} names IST${broken.ist}, and in the TSS, ${stackProblem(context, tr, broken.ist)}.${near ? ` IST${near} holds a stack that no gate uses, so the index is off by one.` : ''}`;
+    return [
+      {
+        ...about,
+        severity: 'error',
+        message,
+        fix: near ? `put ${near} in the gate. ${counting}` : `set IST${broken.ist} to the top of a mapped stack`,
+        patch: near
+          ? gatePatch(context, broken.vector, (before) => writeField(before, gateLayout.count, near))
+          : undefined,
+      },
+    ];
+  }
+  if (spare.length === 0 || gates.some(({ ist }) => ist > 0)) return [];
+  const message = `${listed(spare.map((slot) => `IST${slot}`))} in the TSS is set, but every IDT gate has IST index 0, so no handler switches to it. The index may be off by one.`;
+  return [
+    { ...about, severity: 'warning', message, fix: `put ${spare[0]} in the gate that needs the stack. ${counting}` },
+  ];
+}
+
+function ioMap(context: RuleContext): Draft[] {
+  const { tr } = context.cpu;
+  if (!tr || tr.bytes.length < 0x68) return [];
+  const start = Number(tssField(tr.bits, tr.bytes, 'ioMapBase'));
+  const end = Math.min(tr.limit, start + IO_BITMAP_BYTES);
+  // A bitmap that somebody meant ends in a byte of ones.
+  if (start >= 0x68 && tr.bytes[end] === 0xff) return [];
+  const cpu = { ...context.cpu, cpl: 3 };
+  const open = range(Math.max(0, Math.min(end, tr.bytes.length - 1) - start) * 8).filter(
+    (port) => portAccess(cpu, port).ok,
+  );
+  if (open.length === 0) return [];
+  const source =
+    start < 0x68
+      ? 'the TSS itself is read as the I/O bitmap'
+      : `with limit ${hex(tr.limit)} the memory behind the TSS is read as an I/O bitmap, which lacks the closing 0xff`;
+  const message = `The I/O map base is ${hex(start)}, so ${source}. Ring 3 may use ${open.length} ports, from ${hex(open[0] ?? 0)} to ${hex(open.at(-1) ?? 0)}.`;
+  const fix = 'for no bitmap, set the I/O map base (byte 0x66) to 0x68 and the TSS limit to 0x67';
+  return [{ severity: ringThree(context) ? 'warning' : 'note', subjects: ['io'], selector: tr.selector, message, fix }];
+}
+
+function shared({ live, capture }: RuleContext): Draft[] {
+  const tr = live?.registers.segments.tr;
+  if (!tr || isNull(tr.selector)) return [];
+  const holders = capture.cpus.filter(
+    ({ registers }) => !isNull(registers.segments.tr.selector) && registers.segments.tr.base === tr.base,
+  );
+  // Kernels that switch page tables per CPU can keep different TSSes at one address; the same CR3 or bytes rule that out.
+  const same = holders.filter(
+    (cpu) => cpu.registers.cr3 === live.registers.cr3 || String(cpu.tss) === String(live.tss),
+  );
+  if (same.length < 2) return [];
+  const message = `CPUs ${listed(same.map(({ index }) => String(index)))} share the TSS at ${hex(tr.base)}, so their interrupts run on one stack.`;
+  return [
+    {
+      severity: 'error',
+      subjects: ['entry shared'],
+      selector: tr.selector,
+      message,
+      fix: 'give each CPU a TSS and a descriptor of its own',
+    },
+  ];
+}
+
+export const tssRules: readonly Rule[] = [
+  {
+    id: 'tss-not-loaded',
+    severity: 'error',
+    summary: 'Ring 3 or an IST gate needs a TSS, and none is loaded.',
+    explanation:
+      'It is an error once ring 3 runs, a gate names an IST slot, or the kernel has both a TSS descriptor and a way in from ring 3. Ring 3 descriptors alone get a note. QEMU aborts when a 32-bit guest takes such an interrupt.',
+    check: notLoaded,
+  },
+  {
+    id: 'tss-unmapped',
+    severity: 'error',
+    summary: 'The loaded TSS is not mapped.',
+    explanation: 'LTR does not read the TSS, so a wrong base shows only at the first stack switch.',
+    check: unmapped,
+  },
+  {
+    id: 'tss-layout',
+    severity: 'error',
+    summary: "The TSS's fields sit a few bytes off.",
+    explanation:
+      'RSP0 is at byte 4, so a compiler pads a structure that is not packed. gdtlab reports this when the stacks in use are unusable where they belong and usable a few bytes away.',
+    check: mislaid,
+  },
+  {
+    id: 'tss-stack',
+    severity: 'error',
+    summary: "The TSS's ring 0 stack is not usable.",
+    explanation:
+      'An interrupt from ring 3 takes RSP0, or SS0 and ESP0, unless its gate names an IST slot. It is a warning while the kernel has ring 3 code but no gate or system call for it yet.',
+    check: ringStack,
+  },
+  {
+    id: 'ist-stack',
+    severity: 'error',
+    summary: 'An IDT gate and the TSS disagree about an IST slot.',
+    explanation:
+      'A gate that names an empty or unmapped slot is an error. Slots that are filled while no gate names any get a warning.',
+    check: istStacks,
+  },
+  {
+    id: 'io-map',
+    severity: 'warning',
+    summary: 'The I/O map hands out ports by accident.',
+    explanation:
+      'An I/O map base inside the TSS, or a limit that takes in memory behind it, makes every zero bit there an open port. Without ring 3 code it is a note.',
+    check: ioMap,
+  },
+  {
+    id: 'tss-shared',
+    severity: 'error',
+    summary: 'Several CPUs have loaded one TSS.',
+    explanation: 'They switch to the same stacks, and overwrite each other when they are interrupted together.',
+    check: shared,
+  },
+];

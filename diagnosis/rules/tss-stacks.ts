@@ -1,0 +1,57 @@
+import { gatesOf } from '../../capture/idt-gates.ts';
+import type { TaskRegister } from '../../x86/model/state.ts';
+import { switchStack } from '../../x86/model/task-state.ts';
+import { hex } from '../../x86/numbers.ts';
+import { EFER } from '../../x86/register-bits.ts';
+import { selectorHex } from '../../x86/selector.ts';
+import { stackField, tssField } from '../../x86/tss.ts';
+import { accessAt, type RuleContext } from '../rule-context.ts';
+import { hasUserCode } from '../selector-uses.ts';
+import { refusalDraft } from './refusals.ts';
+
+/** How sure it is that ring 3 runs: it does now, the kernel has opened a way back from it, or there is only its code. */
+export function ringThree(context: RuleContext): 'running' | 'prepared' | 'possible' | undefined {
+  const { live, capture, entries } = context;
+  if ((live?.registers.cpl ?? 0) > 0 || (capture.fault?.cpu === live?.index && (capture.fault?.registers.cpl ?? 0) > 0))
+    return 'running';
+  if (!hasUserCode(entries)) return undefined;
+  const fastCalls = live?.msrs && ((live.registers.efer & EFER.SCE && live.msrs.star) || live.msrs.sysenterCs);
+  return fastCalls || gatesOf(context).some(({ gate }) => gate.dpl === 3) ? 'prepared' : 'possible';
+}
+
+/** Why an interrupt could not use the TSS's ring 0 stack or this IST slot, to follow "In the TSS,". */
+export function stackProblem(context: RuleContext, tr: TaskRegister, ist: number): string | undefined {
+  const field = ist ? `ist${ist}` : stackField(tr.bits, 0);
+  const top = tssField(tr.bits, tr.bytes, field);
+  const pointer = `${field.toUpperCase()} is ${hex(top)}`;
+  const outcome = switchStack({ ...context.cpu, cpl: 3, tr }, 0, tr.bits === 64 ? 40 : 20, ist);
+  if (outcome.ok) {
+    const page = accessAt(context, outcome.linear ?? 0n);
+    // The last page of the address space holds the firmware's ROM, or nothing.
+    if (top === 0n && (page !== 'write' || (outcome.linear ?? 0n) >= 0xffff_f000n))
+      return `${pointer}: it was never set`;
+    return page === 'none' || page === 'read'
+      ? `${pointer}, and the memory below that is ${page === 'none' ? 'not mapped' : 'read-only'}`
+      : undefined;
+  }
+  if (outcome.reason === 'tss-limit') return `${field.toUpperCase()} lies beyond the limit ${hex(tr.limit)}`;
+  if (outcome.reason === 'non-canonical') return `${pointer}, which is not canonical`;
+  const ss = Number(tssField(tr.bits, tr.bytes, 'ss0'));
+  if (outcome.reason === 'stack-room') return `${pointer}, outside the segment in SS0 (${selectorHex(ss)})`;
+  return refusalDraft(
+    context,
+    { who: 'SS0', origin: 'tss', as: 'stack', selector: ss, ring: 0 },
+    outcome,
+  ).message.slice(0, -1);
+}
+
+/** The TSS as it would be if its fields sat `shift` bytes earlier. */
+export function shifted(tr: TaskRegister, shift: number): TaskRegister {
+  const bytes = new Uint8Array(tr.bytes.length);
+  if (shift > 0) bytes.set(tr.bytes.subarray(shift));
+  else bytes.set(tr.bytes.subarray(0, shift), -shift);
+  return { ...tr, bytes };
+}
+
+/** How far padding, or a field of the wrong width, moves the stacks. */
+export const SHIFTS = [4, 8, -2, -4, 2] as const;

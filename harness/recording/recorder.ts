@@ -1,0 +1,281 @@
+// Turns what an engine shows into a history. It judges nothing.
+
+import type { Fault } from '../../capture/cpu-state.ts';
+import { changesBetween, type LastInstruction, suspectRange } from '../../capture/history/changes.ts';
+import { EventLog, type NewEvent } from '../../capture/history/event-log.ts';
+import type { HistoryEvent } from '../../capture/history/events.ts';
+import { likeliestCpu } from '../../capture/history/likeliest-cpu.ts';
+import { runsFirmware } from '../../capture/table-owner.ts';
+import { searchOperand } from '../../diagnosis/search/find-operand.ts';
+import type { Unchecked } from '../../tables/unchecked.ts';
+import { listed } from '../../x86/describe.ts';
+import { LinearMemory, PhysicalMemory } from '../../x86/paging.ts';
+import { CR0 } from '../../x86/register-bits.ts';
+import { movedTo, type Registers } from '../../x86/registers.ts';
+import { isProtectionFault } from '../../x86/vectors.ts';
+import type { Guest } from '../engines/machine.ts';
+import type { Delivery, InstructionEvent, Mark, TraceEvent } from '../engines/trace-events.ts';
+import type { BootProgress } from './boot-progress.ts';
+import { ExceptionTracker } from './exception-tracker.ts';
+import { LiveTables } from './live-tables.ts';
+import { readQuads, readTables } from './read-cpus.ts';
+import { unenforcedFaultAt } from './unenforced-faults.ts';
+
+const BOOT_SECTOR = 0x7c00n;
+const NARROW: Readonly<Record<string, 'sysret' | 'sysexit'>> = { '0f07': 'sysret', '0f35': 'sysexit' };
+/** How many events keep the state of their CPU. */
+const MOST_STATES = 256;
+/** How often the CPU is held at a handler's start, or where the kernel would go on. */
+const STOPS = { protection: 64, other: 8, resumption: 64 } as const;
+
+export class Recorder {
+  readonly exceptions: ExceptionTracker;
+  /** Set once a CPU has run into zeros. */
+  ranOff?: Fault;
+  private readonly eventLog = new EventLog();
+  private readonly tables = new LiveTables();
+  /** Each CPU as it was last seen. */
+  private readonly known: (Registers | undefined)[] = [];
+  private phase: 'waiting' | 'recording' | 'over' = 'waiting';
+  private states = 0;
+  private marked = '';
+  private suspectRing?: number;
+  private guest!: Guest;
+
+  /** With `checksAccesses`, the first accesses through a null or small DS or ES are put to the model. */
+  constructor(
+    private readonly boot: BootProgress,
+    private readonly checksAccesses: boolean,
+  ) {
+    this.exceptions = new ExceptionTracker(boot, this.eventLog);
+  }
+
+  /** Grows with each new event. */
+  get progress(): number {
+    return this.eventLog.events.length;
+  }
+
+  /** Before the guest runs. The firmware and gdtlab's own loaders are no part of the history. */
+  attach(guest: Guest): void {
+    this.guest = guest;
+    const { kind, firmware, entries } = this.boot.kernel;
+    const hasBootSector = firmware === 'bios' && (kind === 'cd' || kind === 'disk');
+    if (!hasBootSector && guest.lacksBreakpoints && entries.length > 0 && firmware !== 'uefi')
+      guest.tracePlugin?.mark(entries.map(({ address }) => ({ address, stops: 1 })));
+    else if (hasBootSector && guest.tracePlugin) guest.tracePlugin.mark([{ address: BOOT_SECTOR, stops: 1 }]);
+    else if (entries.length === 0 || hasBootSector || firmware === 'uefi') this.start();
+  }
+
+  /** At the kernel's first instruction, with the guest paused. */
+  async entered(registers: Registers): Promise<void> {
+    if (this.phase === 'waiting') this.known[0] = registers;
+    this.start();
+    const high = !(registers.cr0 & CR0.PG) && this.boot.higherHalf;
+    if (high) this.guest.tracePlugin?.forbid(...high);
+    if (this.known[0] === registers) await this.follow(0, registers, new PhysicalMemory(this.guest));
+  }
+
+  readonly listen = (traceEvent: TraceEvent): Promise<void> | void => {
+    if (traceEvent.kind === 'store') return this.tables.stored(traceEvent);
+    if (traceEvent.kind === 'delivery') return this.delivered(traceEvent);
+    if (traceEvent.cause === 'mark' && this.phase === 'waiting') {
+      const registers = movedTo(traceEvent.registers as Registers, traceEvent.next);
+      if (traceEvent.next !== BOOT_SECTOR) this.boot.owners = { ...this.boot.owners, atEntry: registers };
+      return this.entered(registers);
+    }
+    if (traceEvent.registers && this.phase === 'recording' && !this.isActive)
+      this.boot.sawFirmware(traceEvent.registers);
+    return this.stepped(traceEvent);
+  };
+
+  /** Notes what has changed unseen. */
+  async sample(all: readonly Registers[], machine: Delivery['machine'] = this.guest): Promise<void> {
+    const memory = new PhysicalMemory(machine);
+    for (const [cpu, registers] of all.entries()) await this.observe(cpu, registers, memory);
+  }
+
+  /** At the stop. From here on only the outcomes of exceptions are followed. */
+  async stop(): Promise<void> {
+    await this.guest.settle();
+    if (!this.guest.aborted && !this.guest.hasQuit) {
+      await this.exceptions.describe(new PhysicalMemory(this.guest), this.guest.tracePlugin);
+      await this.sample(await this.guest.registers());
+    }
+    this.phase = 'over';
+    this.exceptions.freeze();
+  }
+
+  finish(): { history: HistoryEvent[]; unchecked: Unchecked[] } {
+    this.exceptions.finish(this.guest.showsReturns);
+    const { events, overflowed } = this.eventLog;
+    const { symbolMap } = this.boot;
+    const lost = new Set([...overflowed, ...(this.guest.hasSkipped ? ['exception'] : [])]);
+    const why = `there were more ${listed([...lost])} events than are kept`;
+    return {
+      history: events.map((event) => ({
+        ...event,
+        symbol: event.address === undefined ? undefined : symbolMap.symbolAt(event.address),
+      })),
+      unchecked: lost.size > 0 ? [{ what: 'part of the history', why }] : [],
+    };
+  }
+
+  start(): void {
+    if (this.phase !== 'waiting') return;
+    this.phase = 'recording';
+    this.guest.tracePlugin?.start(!this.boot.owners.isRom);
+  }
+
+  private get isActive(): boolean {
+    return this.phase === 'recording' && (this.boot.kernel.firmware !== 'uefi' || this.boot.serial.applicationStarted);
+  }
+
+  private cpuOf(delivery: Delivery): number {
+    const registers = delivery.cpu === undefined && this.known.length > 1 && delivery.fault()?.registers;
+    return registers ? likeliestCpu(registers, this.known) : (delivery.cpu ?? 0);
+  }
+
+  private delivered(delivery: Delivery): Promise<void> | void {
+    if (this.phase === 'waiting' || (this.phase === 'recording' && !this.isActive)) return;
+    const { address, cpl, vector, machine } = delivery;
+    const cpu = (): number => this.cpuOf(delivery);
+    if (machine) return this.replayed(delivery, new PhysicalMemory(machine));
+    if (cpl > 0 && this.isActive) this.eventLog.add({ kind: 'ring', cpu: cpu(), address, from: cpl, to: 0, vector });
+    this.exceptions.delivered(delivery, cpu);
+  }
+
+  private async replayed(delivery: Delivery, memory: PhysicalMemory): Promise<void> {
+    const registers = delivery.fault()?.registers;
+    if (registers) await this.observe(delivery.cpu ?? 0, registers, memory);
+    await this.delivered({ ...delivery, machine: undefined });
+    await this.exceptions.describe(memory);
+  }
+
+  private stepped(step: InstructionEvent): Promise<void> | void {
+    const { cause, cpu, site, next, registers, deliveries = [] } = step;
+    const landing = deliveries.find((delivery) => this.known.length < 2 || this.cpuOf(delivery) === cpu);
+    const faulted = landing?.isException && BigInt.asUintN(32, (landing.address ?? site) - site) === 0n;
+    if (cause === 'return' && !faulted) this.exceptions.outcomes.returned(cpu, site, landing?.address ?? next);
+    if (cause === 'mark') this.exceptions.outcomes.passed(next, registers?.general.rsp);
+    const rest = (): void => {
+      for (const delivery of deliveries) this.delivered(delivery);
+    };
+    if (!registers || !this.isActive) return rest();
+    return (async () => {
+      const memory = new PhysicalMemory(this.guest);
+      const state = landing?.fault()?.registers ?? movedTo(registers, next);
+      if (!faulted) await this.held(step, state, memory);
+      rest();
+      await this.exceptions.describe(memory, this.guest.tracePlugin);
+      this.setMarks();
+    })();
+  }
+
+  private async held(
+    { cause, cpu, site, next, operand }: InstructionEvent,
+    registers: Registers,
+    memory: PhysicalMemory,
+  ): Promise<void> {
+    // QEMU does not wrap the sum of a segment's base and an offset.
+    const address = site >> 32n === 1n && registers.mode !== 'long' ? BigInt.asUintN(32, site) : site;
+    const before = this.known[cpu];
+    await this.observe(cpu, registers, memory, { cause, address, operand });
+    const unenforced = await unenforcedFaultAt(
+      { cause, cpu, address, next, operand, registers, before, memory },
+      this.boot,
+    );
+    if (unenforced) this.eventLog.add(unenforced);
+    if (unenforced?.kind !== 'no-code') return;
+    // Nothing that the CPU does from here on was meant.
+    this.ranOff = unenforced.fault;
+    this.phase = 'over';
+    this.exceptions.freeze();
+  }
+
+  private async observe(
+    cpu: number,
+    registers: Registers,
+    memory: PhysicalMemory,
+    instruction?: LastInstruction,
+  ): Promise<void> {
+    const { owners } = this.boot;
+    const before = this.known[cpu];
+    const isParked = cpu > 0 && !before && !instruction && (registers.halted || registers.mode === 'real');
+    if (!this.isActive || isParked || runsFirmware(registers, owners)) return;
+    this.known[cpu] = registers;
+    if (registers.cpl === 3) this.exceptions.outcomes.ranUserCode(cpu);
+    const events = changesBetween(cpu, before, registers, instruction);
+    const moved = !before || events.some(({ kind }) => kind !== 'ring' && kind !== 'far-transfer');
+    if (moved || !instruction || instruction.cause === 'write' || this.tables.isDirty) {
+      this.guest.tracePlugin?.forgetStores();
+      for (const write of await this.tables.writes(memory)) this.eventLog.add(write);
+    }
+    for (const event of events) {
+      if (event.kind === 'lgdt') await this.boot.loaded(event, registers, memory);
+      if (event.kind === 'paging') this.guest.tracePlugin?.forbid(0n, 0n);
+      const isNew = this.eventLog.find(event) === undefined && this.states++ < MOST_STATES;
+      this.eventLog.add(isNew ? await this.withState(event, registers, before, memory) : event);
+    }
+    if (moved) await this.follow(cpu, registers, memory);
+    if (this.checksAccesses) this.suspect(registers, events.length > 0);
+  }
+
+  /** Ring 0 is suspect until it has loaded its segments. An outer ring stays so, as not every return to it is seen. */
+  private suspect(registers: Registers, hasChanged: boolean): void {
+    const range = suspectRange(registers);
+    if (range ? !hasChanged : registers.cpl > 0 || this.suspectRing !== 0) return;
+    this.suspectRing = range && registers.cpl;
+    this.guest.tracePlugin?.suspect(...(range ?? [0n, 0n]));
+  }
+
+  private async withState(
+    event: NewEvent,
+    registers: Registers,
+    before: Registers | undefined,
+    memory: PhysicalMemory,
+  ): Promise<NewEvent> {
+    const { cpu } = event;
+    const linear = new LinearMemory(memory, registers);
+    const isLoad = event.kind === 'lgdt' || event.kind === 'lidt';
+    const misdirection =
+      isLoad && event.operand !== undefined
+        ? await searchOperand(event.kind, event.operand, registers, linear, this.boot.symbolMap)
+        : undefined;
+    if (event.kind === 'lidt')
+      return { ...event, misdirection, table: await readQuads(linear, registers.idtr, 0x1000) };
+    const state = await readTables(cpu, registers, linear);
+    if (event.kind === 'ltr' || event.kind === 'lldt')
+      return { ...event, state, table: event.kind === 'ltr' ? state.table : state.ldt };
+    if (event.kind === 'mode' && event.address !== undefined)
+      return { ...event, state, narrow: NARROW[Buffer.from(await linear.read(event.address, 2)).toString('hex')] };
+    if (event.kind !== 'lgdt') return { ...event, state };
+    // LGDT changes no segment register, so they still show how the old table was used.
+    const [table, gdtr] = [this.tables.gdtOf(cpu), before?.gdtr];
+    const retired =
+      table && gdtr && event.address !== undefined
+        ? { ...state, table, registers: { ...state.registers, gdtr } }
+        : undefined;
+    return { ...event, state, table: state.table?.length ? state.table : undefined, retired, misdirection };
+  }
+
+  private async follow(cpu: number, registers: Registers, memory: PhysicalMemory): Promise<void> {
+    await this.tables.follow(cpu, registers, memory);
+    this.guest.tracePlugin?.watch(this.tables.ranges);
+    this.setMarks();
+  }
+
+  private setMarks(): void {
+    const handlers = this.tables.handlers.sort(
+      (a, b) => Number(isProtectionFault(b.vector)) - Number(isProtectionFault(a.vector)),
+    );
+    const marks = new Map<bigint, Mark>();
+    for (const { vector, address } of handlers)
+      if (!marks.has(address))
+        marks.set(address, { address, stops: isProtectionFault(vector) ? STOPS.protection : STOPS.other });
+    for (const { address } of this.exceptions.resumptions(new Set(marks.keys())))
+      marks.set(address, { address, stops: STOPS.resumption });
+    const key = [...marks.keys()].join();
+    if (key !== this.marked) this.guest.tracePlugin?.mark([...marks.values()]);
+    this.marked = key;
+  }
+}

@@ -1,0 +1,104 @@
+// Runs a kernel again with each fix made in the guest, and says what happened.
+
+import type { Capture } from '../../capture/capture.ts';
+import { placeText } from '../../capture/history/event-text.ts';
+import { eventsOf } from '../../capture/history/events.ts';
+import { judge } from '../../diagnosis/judge.ts';
+import { type Patch, patchText } from '../../diagnosis/patch.ts';
+import type { Finding } from '../../diagnosis/rule.ts';
+import type { Result } from '../../report/result.ts';
+import { linearIp } from '../../x86/registers.ts';
+import { type RunPlan, record } from '../recording/record.ts';
+import { Patcher } from './apply-patch.ts';
+
+/** How many faults in a row are mended, and how many findings are tried. */
+const MOST_SECONDS = 600;
+const [MOST_ROUNDS, MOST_FINDINGS, MOST_MOMENTS] = [4, 3, 48];
+
+export async function proved(result: Result, plan: RunPlan, ignore?: readonly string[]): Promise<Result> {
+  const tried = result.findings.filter(({ severity, patch }) => severity !== 'note' && patch).slice(0, MOST_FINDINGS);
+  const findings: Finding[] = [];
+  for (const finding of result.findings)
+    findings.push(tried.includes(finding) ? await prove(finding, result, plan, ignore) : finding);
+  return { ...result, findings };
+}
+
+async function prove(first: Finding, result: Result, plan: RunPlan, ignore?: readonly string[]): Promise<Finding> {
+  const obstacle = plan.launcher?.obstacle();
+  if (obstacle) return { ...first, trial: `Not proved: ${obstacle}.` };
+  // Only Bochs raises some faults, so only Bochs can show that they are gone.
+  const engine = eventsOf(result.capture.history, 'exception').find((event) => event.engine)?.engine;
+  const machine = engine ? { ...plan.machine, engine, qemuArgs: [] } : plan.machine;
+  const patches: Patch[] = [];
+  const moments = new Set<bigint>();
+  const story: string[] = [];
+  let [finding, capture, known] = [first as Finding | undefined, result.capture, result.findings];
+  while (finding?.patch && patches.length < MOST_ROUNDS) {
+    const { patch } = finding;
+    patches.push(patch);
+    for (const moment of momentsOf(capture)) moments.add(moment);
+    const patcher = new Patcher(patches, [...moments]);
+    const { capture: after } = await record({
+      ...plan,
+      launcher: engine ? undefined : plan.launcher,
+      stops: { ...plan.stops, keepRunning: false, timeout: Math.min(plan.stops.timeout, MOST_SECONDS) },
+      machine,
+      patcher,
+      onProgress: undefined,
+    });
+    const findings = judge(after, ignore).filter(({ severity }) => severity !== 'note');
+    const change = `${patches.length > 1 ? 'With that and' : 'With'} ${patchText(patch)}`;
+    const stays = findings.some((other) => isSame(other, finding as Finding)) || isEarlier(after, capture);
+    if (finding === first && !patcher.made.has(patch))
+      return { ...first, trial: `Not proved: the run had no moment at which ${patch.where} could be changed.` };
+    if (finding === first && stays) {
+      const trial = `${change} the kernel ${outcomeOf(after, findings[0])}, so that is not the fix.`;
+      return { ...first, proof: 'refuted', fix: 'none is known', corrected: undefined, patch: undefined, trial };
+    }
+    if (stays || !patcher.made.has(patch)) break;
+    const news = findings.filter((other) => other.event !== undefined || !known.some((each) => isSame(each, other)));
+    const next = news.find(({ severity }) => severity === 'error');
+    story.push(`${change} the kernel ${outcomeOf(after, next)}.`);
+    [finding, capture, known] = [next, after, findings];
+  }
+  return { ...first, proof: 'confirmed', trial: `Proved: ${story.join(' ').replace('With', 'with')}` };
+}
+
+/** The instructions that read a table, as far as the run has shown them. */
+function momentsOf({ history = [], fault }: Capture): bigint[] {
+  const events = history.filter(({ kind }) => kind !== 'table-write');
+  return [
+    ...events.slice(-MOST_MOMENTS).flatMap(({ address }) => address ?? []),
+    ...Object.values(fault?.clues?.lastRuns ?? {}).map(({ address }) => address),
+    ...(fault ? [linearIp(fault.registers)] : []),
+  ];
+}
+
+const isSame = (a: Finding, b: Finding): boolean =>
+  a.rule === b.rule &&
+  (a.patch ? a.patch.where === b.patch?.where : a.selector === b.selector && a.at?.address === b.at?.address);
+
+/** Whether the change has made the kernel crash before it came as far. */
+function isEarlier(after: Capture, before: Capture): boolean {
+  const steps = ({ history = [] }: Capture): number => eventsOf(history, 'lgdt', 'lidt', 'paging').length;
+  const place = ({ fault }: Capture): bigint | undefined => fault && linearIp(fault.registers);
+  const isAlike =
+    place(after) === place(before) &&
+    after.fault?.chain[0]?.errorCode === before.fault?.chain[0]?.errorCode &&
+    after.fault?.chain[0]?.cr2 === before.fault?.chain[0]?.cr2;
+  return (
+    after.fault !== undefined &&
+    !after.fault.meant &&
+    after.isComplete === before.isComplete &&
+    (steps(after) < steps(before) || (isAlike && !judge(after)[0]?.patch))
+  );
+}
+
+function outcomeOf({ stop, fault }: Capture, next?: Finding): string {
+  if (!next) {
+    const ends = { halt: 'ran on to its halt', idle: 'ran on until it was idle', timeout: 'ran on to the time-out' };
+    return ends[stop?.kind as keyof typeof ends] ?? `ran on to the stop ${stop?.text}`;
+  }
+  const place = next.at ? ` at ${placeText(next.at)}` : '';
+  return `${fault ? 'met' : 'ran on, and showed'} ${next.rule}${place}: ${next.message.replace(/\.$/, '')}`;
+}

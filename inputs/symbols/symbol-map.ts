@@ -1,0 +1,112 @@
+// Where an address is in the user's program.
+
+import type { LinkedProgram } from '../../diagnosis/search/linked-addresses.ts';
+import { InputError, inFile } from '../../errors/errors.ts';
+import { demangle } from '../../host/demangler.ts';
+import { fitting, parseNumber } from '../../x86/numbers.ts';
+import type { Elf, ElfSymbol } from '../elf.ts';
+import { findSymbol, symbolAt } from './lookup.ts';
+
+/** Enough code to occur only once in a kernel. */
+const SAMPLE = 24;
+
+export class SymbolMap implements LinkedProgram {
+  /** How far the loader has moved the kernel from where it was linked. */
+  private slide = 0n;
+  private table?: readonly ElfSymbol[];
+  private readonly known = new Map<bigint, string | undefined>();
+
+  constructor(
+    readonly elf?: Elf,
+    readonly path?: string,
+    /** More programs of the same run, such as the kernel's loader. */
+    private readonly others: readonly SymbolMap[] = [],
+  ) {}
+
+  get all(): SymbolMap[] {
+    return [this, ...this.others];
+  }
+
+  /** The program that has a symbol of this name, or else the kernel. */
+  naming(name: string): SymbolMap {
+    const has = ({ linkedLabels }: SymbolMap): boolean => linkedLabels.some((label) => label.name === name);
+    return this.all.find(has) ?? this;
+  }
+
+  get loads(): LinkedProgram['loads'] {
+    return (this.elf?.loads ?? []).map((load) => ({ ...load, virtual: BigInt.asUintN(64, load.virtual + this.slide) }));
+  }
+
+  get labels(): readonly ElfSymbol[] {
+    const labels = this.linkedLabels;
+    return this.slide
+      ? labels.map((label) => ({ ...label, address: BigInt.asUintN(64, label.address + this.slide) }))
+      : labels;
+  }
+
+  private get linkedLabels(): readonly ElfSymbol[] {
+    this.table ??= this.elf?.labels ?? [];
+    return this.table;
+  }
+
+  /** The address that the linker gave it. A higher-half kernel runs at its load address until paging is on. */
+  linked(address: bigint): bigint | undefined {
+    const loads = this.elf?.loads ?? [];
+    const holds = (start: bigint, size: number, at: bigint): boolean => at >= start && at < start + BigInt(size);
+    const moved = BigInt.asUintN(64, address - this.slide);
+    if (loads.some(({ virtual, size }) => holds(virtual, size, moved))) return moved;
+    const load = loads.find(({ physical, size }) => holds(physical, size, address));
+    return load && address - load.physical + load.virtual;
+  }
+
+  /** Learns where a relocated kernel runs, from `code` that ran at this address. */
+  relocate(address: bigint, code: Uint8Array): void {
+    const { elf } = this;
+    if (!elf || this.slide || (this.linked(address) !== undefined && elf.kind === 'executable')) return;
+    for (const { virtual, fileSize } of elf.loads) {
+      const bytes = elf.contents(virtual, fileSize, true);
+      // The loader may have patched addresses in some of it.
+      for (let skip = 0; skip + SAMPLE <= code.length; skip += SAMPLE / 3) {
+        const sample = Buffer.from(code.subarray(skip, skip + SAMPLE));
+        const at = bytes.indexOf(sample);
+        const slide = address + BigInt(skip) - virtual - BigInt(at);
+        if (at < 0 || bytes.includes(sample, at + 1) || slide % 16n !== 0n) continue;
+        this.slide = slide;
+        this.known.clear();
+        return;
+      }
+    }
+  }
+
+  symbolAt(address: bigint): string | undefined {
+    const other = this.linked(address) === undefined && this.others.find((each) => each.linked(address) !== undefined);
+    if (other) return other.symbolAt(address);
+    if (!this.known.has(address)) this.known.set(address, symbolAt(this.linkedLabels, this.linked(address) ?? address));
+    return this.known.get(address);
+  }
+
+  /** A test for the instructions in these functions, or at these addresses. `file` names the image in errors. */
+  within(names: readonly string[], flag: string, file: string): (address: bigint) => boolean {
+    const tests = names.map((name): ((address: bigint) => boolean) => {
+      const number = parseNumber(String(name));
+      if (number !== undefined) return (address) => address === fitting(flag, number, 64);
+      const owner = this.naming(String(name));
+      if (owner !== this) return owner.within([name], flag, owner.path ?? file);
+      if (!this.elf)
+        throw new InputError(`${file}: ${flag} ${name} needs symbols; name the kernel's ELF file with --symbols`);
+      try {
+        const symbol = findSymbol(this.elf.labels, String(name));
+        // The parts that a compiler splits off, and NASM's local labels, carry the function's name and a dot.
+        const own = new Set([demangle(symbol.name), symbolAt(this.linkedLabels, symbol.address)]);
+        return (address) => {
+          const found = this.symbolAt(address)?.replace(/\+0x[\da-f]+$/, '') ?? '';
+          const offset = (this.linked(address) ?? address) - symbol.address;
+          return (offset >= 0n && offset < symbol.size) || own.has(found) || own.has(found.split('.')[0]);
+        };
+      } catch (error) {
+        throw inFile(file, error);
+      }
+    });
+    return (address) => tests.some((test) => test(address));
+  }
+}

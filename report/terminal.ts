@@ -1,0 +1,228 @@
+// The report that the command line and the matchers print.
+
+import type { Finding } from '../diagnosis/rule.ts';
+import { type Difference, differenceText } from '../tables/diff.ts';
+import { details, errorCodeMeaning, kindName, listed } from '../x86/describe.ts';
+import { hex, quadHex } from '../x86/numbers.ts';
+import type { Registers } from '../x86/registers.ts';
+import { isNull, selectorHex, selectorRegisters } from '../x86/selector.ts';
+import { isProtectionFault } from '../x86/vectors.ts';
+import { diagramText } from './diagram.ts';
+import type { Result, Step } from './result.ts';
+import {
+  annotated,
+  counted,
+  engineNames,
+  headline,
+  mainTable,
+  placeLine,
+  timelineRows,
+  uncheckedText,
+} from './summary.ts';
+import { columns, type Paint, plain, printable, wrapped } from './text.ts';
+
+export interface TextOptions {
+  readonly paint?: Paint;
+  /** Notes, and every entry of a long table. */
+  readonly verbose?: boolean;
+  /** The verdict and the findings only. */
+  readonly brief?: boolean;
+}
+
+const [WIDTH, MOST_ENTRIES, SERIAL_LINES] = [84, 40, 8];
+
+export function resultText(result: Result, { paint = plain, verbose, brief }: TextOptions = {}): string {
+  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(result.input))}: ${printable(headline(result))}`;
+  const shown = result.findings.filter(({ severity }) => verbose || severity !== 'note');
+  const hidden = result.findings.length - shown.length;
+  const full = verbose || !brief;
+  const blocks = [
+    ...shown.map((finding) => findingLines(finding, result, paint)),
+    result.ok ? [] : serialLines(result, paint),
+    ...(full
+      ? [
+          tableLines(result, paint, verbose),
+          stepLines(result, paint),
+          ...registerBlocks(result, paint, verbose),
+          probeLines(result, paint),
+          verbose ? titled(['History:', ...timelineLines(result, [...result.history.keys()])], paint) : [],
+        ]
+      : []),
+    result.snapshotWritten === undefined ? [] : [`Wrote the snapshot ${printable(result.snapshotWritten)}.`],
+    [printable(uncheckedText(result))].filter(Boolean),
+    full && hidden > 0 ? [paint('dim', `--verbose shows ${counted(hidden, 'note')}.`)] : [],
+  ];
+  return withBlocks(title, blocks);
+}
+
+/** One descriptor, with its bit diagram. */
+export function descriptorText(result: Result, { paint = plain, verbose }: TextOptions = {}): string {
+  const descriptor = mainTable(result)?.cpu.gdt.slots[1];
+  if (!descriptor) return resultText(result);
+  const shown = result.findings.filter(({ severity }) => verbose || severity !== 'note');
+  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(result.input))}: ${[kindName(descriptor), details(descriptor)].filter(Boolean).join(', ')}`;
+  return withBlocks(title, [
+    diagramText(
+      descriptor,
+      shown.flatMap(({ fields = [] }) => fields),
+      paint,
+    ),
+    ...shown.map((finding) => findingLines(finding, result, paint)),
+  ]);
+}
+
+export function differencesText(
+  first: string,
+  second: string,
+  differences: readonly Difference[],
+  { paint = plain }: TextOptions = {},
+): string {
+  const names = `${printable(first)} and ${printable(second)}`;
+  if (differences.length === 0) return `${paint('green', '✓')} ${names} are the same\n`;
+  return withBlocks(`${paint('red', '✗')} ${names} differ in ${counted(differences.length, 'field')}`, [
+    differences.map((each) => printable(differenceText(each))),
+  ]);
+}
+
+function withBlocks(title: string, blocks: readonly (readonly string[])[]): string {
+  const filled = blocks
+    .filter((lines) => lines.length > 0)
+    .map((lines) => `\n${lines.map((line) => `  ${line}`.trimEnd()).join('\n')}\n`);
+  return `${title}\n${filled.join('')}`;
+}
+
+function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
+  const { rule, severity, event, message, fix, cpus, trial, events = [] } = finding;
+  const { fault } = result;
+  const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
+  const lead = printable(
+    event && severity === 'warning'
+      ? `warning: ${event}`
+      : (event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`),
+  );
+  const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
+  const { vector = null, errorCode = null } = event && fault && severity === 'error' ? fault : {};
+  const decoded =
+    vector !== null && isProtectionFault(vector) && errorCode && !message.includes('error code')
+      ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
+      : '';
+  return [
+    `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
+    ...wrapped(message + decoded, WIDTH),
+    ...[placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`),
+    ...(story.length > 0 ? ['', ...story, ''] : []),
+    ...wrapped(`Fix: ${fix}.`, WIDTH),
+    ...(trial ? wrapped(trial, WIDTH) : []),
+  ];
+}
+
+function timelineLines(result: Result, indices: readonly number[]): string[] {
+  return columns(timelineRows(result, indices).map((cells) => cells.map(printable))).map((line) => `  ${line}`);
+}
+
+function serialLines({ serial = '' }: Result, paint: Paint): string[] {
+  const lines = serial
+    .split('\n')
+    .filter((line) => line.trim())
+    .slice(-SERIAL_LINES);
+  return lines.length === 0
+    ? []
+    : [paint('dim', 'Last serial output:'), ...lines.map((line) => `│ ${printable(line.slice(-200))}`)];
+}
+
+function titled([title = '', ...rest]: readonly string[], paint: Paint): string[] {
+  return rest.length === 0 ? [] : [paint('dim', title), ...rest];
+}
+
+function tableLines(result: Result, paint: Paint, verbose?: boolean): string[] {
+  const loadedTable = mainTable(result);
+  if (
+    !loadedTable ||
+    result.capture.stop?.started === false ||
+    result.findings.some(({ rule }) => rule === 'gdt-overwritten' || rule === 'lgdt-operand')
+  )
+    return [];
+  // A long table is cut short, but never of an entry that is in use.
+  const entries = annotated(loadedTable, loadedTable.entries).filter(
+    ({ roles, registers }, index) => verbose || index < MOST_ENTRIES || roles.length + registers.length > 0,
+  );
+  const rows = entries.map(({ selector, quad, descriptor, name, roles, registers }) => {
+    const written = result.cpuWrites?.find((write) => write.selector === selector);
+    const uses = [
+      name === undefined ? '' : printable(name),
+      ...roles,
+      loadedTable.live ? registers.join(' ').toUpperCase() : '',
+      written ? `the CPU set its ${written.bit} bit` : '',
+    ];
+    return [
+      selectorHex(selector),
+      quadHex(quad),
+      kindName(descriptor),
+      details(descriptor),
+      uses.filter(Boolean).join(', '),
+    ];
+  });
+  const more = loadedTable.entries.length - entries.length;
+  const heading = [
+    '',
+    loadedTable.partial ? 'cached' : loadedTable.live ? 'in guest memory' : 'generated',
+    '',
+    '',
+    loadedTable.live ? 'held by' : 'role',
+  ];
+  return [
+    ...titled(columns([heading, ...rows]), paint),
+    ...(more > 0 ? [`--verbose shows ${more} more entries.`] : []),
+  ];
+}
+
+function stepLines({ steps = [] }: Result, paint: Paint): string[] {
+  const words: Record<Step['status'], [string, string]> = {
+    proved: [paint('green', '✓'), ''],
+    failed: [paint('red', '✗'), 'faulted'],
+    scaffold: ['-', "on the stub's own descriptor: the table has none that suits"],
+    skipped: ['-', 'skipped: no selector has this role'],
+    'not reached': ['-', 'not reached'],
+  };
+  const lines = columns(
+    steps.map(({ name, status, selector }) => [
+      name,
+      `${selector === undefined ? '' : `${selectorHex(selector)} `}${words[status][1]}`,
+    ]),
+  );
+  return steps.map(({ status }, index) => `${words[status][0]} ${lines[index]}`);
+}
+
+function registerBlocks({ capture, command }: Result, paint: Paint, verbose?: boolean): string[][] {
+  const { cpus, fault, readBack, stop } = capture;
+  if (fault?.stateUnknown || (!verbose && (fault || stop?.started === false))) return [];
+  const blocks = cpus.slice(0, verbose ? undefined : 2).map(({ index, registers }) => {
+    const { mode, cpl, gdtr } = registers;
+    return [
+      paint('dim', `CPU ${index}: ${mode} mode, CPL ${cpl}, GDTR base ${hex(gdtr.base)}, limit ${hex(gdtr.limit)}`),
+      ...columns(cacheRows(registers)),
+    ];
+  });
+  return command === 'boot' && !fault && readBack?.length === 0
+    ? [...blocks, ['Guest memory and the hidden caches match the generated bytes.']]
+    : blocks;
+}
+
+/** Registers with the same contents share a row. */
+function cacheRows({ segments, mode }: Registers): string[][] {
+  const rows = new Map<string, string[]>();
+  for (const register of selectorRegisters) {
+    const { selector, base, limit, flags } = segments[register];
+    const unused = isNull(selector) && (mode !== 'real' || register === 'tr' || register === 'ldtr');
+    const text = unused
+      ? 'null'
+      : [selectorHex(selector), `base ${hex(base)}`, `limit ${hex(limit)}`, `flags ${hex(flags >> 8, 4)}`].join('\n');
+    rows.set(text, [...(rows.get(text) ?? []), register.toUpperCase()]);
+  }
+  return [...rows].map(([text, names]) => [names.join(' '), ...text.split('\n')]);
+}
+
+function probeLines({ probes = [], engine = 'qemu' }: Result, paint: Paint): string[] {
+  const rows = probes.map((count) => [count.group, String(count.engine), String(count.model)]);
+  return titled(columns([['probes', `seen on ${engineNames[engine]}`, 'from the model'], ...rows]), paint);
+}

@@ -1,0 +1,8 @@
+// Whether the IDTR holds an IDT.
+
+import type { Registers } from './registers.ts';
+
+/** Whether the IDTR still holds the real-mode vector table, whose bytes are not gates. */
+export function hasNoIdt({ idtr, mode }: Registers): boolean {
+  return mode === 'real' || idtr.limit < 7 || (idtr.base === 0n && (idtr.limit === 0x3ff || idtr.limit === 0xffff));
+}

@@ -1,0 +1,30 @@
+// The checks on a write to CR0, CR4 or EFER (Intel SDM volume 2 under MOV, and volume 3, "Initializing IA-32e Mode").
+
+import type { ControlWrite } from '../instruction.ts';
+import { CACHE, CR0, CR4, EFER } from '../register-bits.ts';
+import type { Registers } from '../registers.ts';
+import { isNull } from '../selector.ts';
+
+export type ControlProblem =
+  | 'paging-without-protection'
+  | 'write-through-with-cache'
+  | 'long-without-pae'
+  | 'long-from-64-bit-segment'
+  | 'long-with-16-bit-tss'
+  | 'paging-off-in-64-bit'
+  | 'pae-off-in-long'
+  | 'long-enable-while-paging';
+
+/** Why the write raises #GP(0), if it does. */
+export function controlProblem(registers: Registers, { register, value }: ControlWrite): ControlProblem | undefined {
+  const { cr0, cr4, efer, mode, segments } = registers;
+  if (register === 'efer') return cr0 & CR0.PG && (value ^ efer) & EFER.LME ? 'long-enable-while-paging' : undefined;
+  if (register === 'cr4') return efer & EFER.LMA && !(value & CR4.PAE) ? 'pae-off-in-long' : undefined;
+  if (value & CR0.PG && !(value & CR0.PE)) return 'paging-without-protection';
+  if (value & CR0.NW && !(value & CR0.CD)) return 'write-through-with-cache';
+  if (!(value & CR0.PG)) return mode === 'long' ? 'paging-off-in-64-bit' : undefined;
+  if (cr0 & CR0.PG || !(efer & EFER.LME)) return undefined;
+  if (!(cr4 & CR4.PAE)) return 'long-without-pae';
+  if (segments.cs.flags & CACHE.L) return 'long-from-64-bit-segment';
+  return isNull(segments.tr.selector) || segments.tr.flags & CACHE.WIDE_TSS ? undefined : 'long-with-16-bit-tss';
+}
