@@ -18,8 +18,22 @@ export interface Stop {
   /** "at kmain", "when the kernel halted". */
   readonly text: string;
   readonly started: boolean;
+  /** Where the kernel has not started: whether the image's boot sector has. */
+  readonly entered?: boolean;
   /** The stop that was asked for, if the kernel never reached it. */
   readonly missed?: string;
+  /** What the guest was doing, where that is why gdtlab looked or the time-out came. */
+  readonly guest?: 'dead' | 'waiting' | 'working';
+  /** QEMU's exit status, where the guest has ended it. */
+  readonly status?: number;
+  /** Whether the machine has an isa-debug-exit that the guest never wrote to. */
+  readonly owesExit?: boolean;
+}
+
+/** Text that the guest has shown, and where: "the serial port", "the screen". */
+export interface Printed {
+  readonly on: string;
+  readonly text: string;
 }
 
 /** A probe whose outcome is neither the model's nor a known trait of the engine. */
@@ -68,6 +82,12 @@ export interface Capture {
   readonly isComplete?: boolean;
   /** What the harness could not see. `uncheckedOf` adds what follows from the rest. */
   readonly unchecked?: readonly Unchecked[];
+  /** The line that --fail-on matched. */
+  readonly failure?: Printed;
+  /** The last words of a kernel that stopped after a panic. */
+  readonly panic?: Printed;
+  /** The exit status that --success-code asks for. */
+  readonly successCode?: number;
   /** Checks that the user asked for, and that the run did not get to: "the comparison with gdt.snap". */
   readonly skipped?: readonly string[];
 }

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import { InputError } from '../errors/errors.ts';
-import type { CheckOptions } from '../harness/check/check.ts';
+import type { CheckOptions } from '../harness/check/options.ts';
 import type { Invocation } from './exit-status.ts';
 import { count, examples, judgingFlags, kernelFlags, machineFlags, type ReportFlags, repeated } from './flags.ts';
 import { protectReports } from './protect-files.ts';
@@ -18,6 +18,8 @@ const BOOTING = [
   'accel',
   'allowFault',
   'prove',
+  'successCode',
+  'failOn',
 ];
 
 export function checkCommand(program: Command, { signal, rest }: Invocation): void {

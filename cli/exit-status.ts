@@ -25,9 +25,11 @@ export function errorMessage(error: unknown): string {
   return `this is a fault in gdtlab itself; please report it.\n${(error as Error).stack ?? error}`;
 }
 
-export function printError(error: unknown): void {
+export function printError(error: unknown, about?: string): void {
   raiseExit(error instanceof InputError || typeof error === 'string' ? EXIT.input : EXIT.environment);
-  process.stderr.write(`gdtlab: ${printableLines(errorMessage(error))}\n`);
+  process.stderr.write(
+    `gdtlab: ${printableLines(`${about === undefined ? '' : `${about}: `}${errorMessage(error)}`)}\n`,
+  );
 }
 
 export function paint(): Paint {

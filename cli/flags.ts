@@ -70,6 +70,11 @@ export function kernelFlags(command: Command): Command {
     .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
     .option('--no-history', 'judge the last state only')
     .option('--prove', 'run again with each fix made in the guest, and say what happened')
+    .optionsGroup("The kernel's own result:")
+    .option('--success-code <status>', 'pass only if the run ends with this exit status, such as 33', (text) =>
+      Number(big(text)),
+    )
+    .option('--fail-on <pattern>', 'fail if this regular expression matches on a serial port, port 0xe9 or the screen')
     .optionsGroup('Regression checks:')
     .option('--snapshot <file>', 'compare with a snapshot')
     .option('--update', 'write the snapshot')

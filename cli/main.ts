@@ -24,7 +24,6 @@ function showVersion(): never {
 }
 
 async function main(argv: readonly string[]): Promise<void> {
-  if (argv[0] === 'stand-in') return (await import('./run.ts')).standInCommand(argv.slice(1));
   const interrupted = new AbortController();
   // Reading a terminal blocks, and would block a handler too. Without one, the guardian cleans up.
   for (const [signal, status] of argv.includes('-') && argv[0] !== 'run'

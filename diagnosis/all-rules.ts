@@ -7,12 +7,14 @@ import { lostCodeRule, pageEntryRule, unpagedRule } from './causes/page-tables.t
 import { baseRules } from './causes/segment-bases.ts';
 import type { Rule, RuleText } from './rule.ts';
 import { crashRules } from './rules/crash-rules.ts';
+import { emulatorRule } from './rules/emulator-rules.ts';
 import { gdtrRules } from './rules/gdtr-rules.ts';
 import { idtRules, scrambledGateRule } from './rules/idt-rules.ts';
 import { ldtRule } from './rules/ldt-rule.ts';
 import { loggedCrashRule } from './rules/logged-crash.ts';
 import { noCodeRules, stackLostRule } from './rules/no-code-rules.ts';
 import { registerRules, staleRule } from './rules/register-rules.ts';
+import { resultRules } from './rules/result-rules.ts';
 import { notRunRule, runRules } from './rules/run-rules.ts';
 import { segmentRules } from './rules/segment-rules.ts';
 import { selectorRules } from './rules/selector-rules.ts';
@@ -50,4 +52,12 @@ export const stateRules: readonly Rule[] = [
   ...noCodeRules,
 ];
 
-export const rules: readonly RuleText[] = [...stateRules, ...crashRules, ...runRules, notRunRule, loggedCrashRule];
+export const rules: readonly RuleText[] = [
+  ...stateRules,
+  emulatorRule,
+  ...crashRules,
+  ...runRules,
+  ...resultRules,
+  notRunRule,
+  loggedCrashRule,
+];

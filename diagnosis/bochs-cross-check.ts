@@ -2,15 +2,48 @@
 
 import type { Capture } from '../capture/capture.ts';
 import type { CpuCapture, Fault } from '../capture/cpu-state.ts';
+import { suspectRange } from '../capture/history/changes.ts';
 import { faultText } from '../capture/history/event-text.ts';
 import { type ExceptionEvent, eventsOf } from '../capture/history/events.ts';
-import { linearIp } from '../x86/registers.ts';
+import { byteLimit, decode, isGate } from '../x86/descriptor.ts';
+import { ACCESSED_BIT } from '../x86/descriptor-layout.ts';
+import { cacheQuad, linearIp } from '../x86/registers.ts';
 import { isProtectionFault, SS, TS } from '../x86/vectors.ts';
 import { isRefused } from './earlier-states.ts';
 import { LIMITS } from './unchecked.ts';
 
 export function withoutLimits(capture: Capture, why: string): Capture {
   return { ...capture, unchecked: [{ what: LIMITS, why }, ...(capture.unchecked ?? [])] };
+}
+
+/** Whether code has run with a segment whose limit or rights count: one that is null, small, read-only or expand-down. */
+export function mayDifferOnBochs({ cpus, history, isComplete }: Capture, usedSegmentPrefix = false): boolean {
+  const states = [
+    ...cpus,
+    ...(history ?? []).flatMap((event) => ('state' in event && event.state ? [event.state] : [])),
+  ];
+  const isLong = cpus.every(({ registers }) => registers.mode === 'long');
+  // On its way to long mode a kernel runs a few instructions in the older ones.
+  const leftLongMode = eventsOf(history, 'mode').some(({ from }) => from === 'long');
+  if (!isComplete) return true;
+  if (isLong && !leftLongMode) return false;
+  const isNarrow = (quad: bigint): boolean => {
+    const segment = decode(quad);
+    if (isGate(segment) || !segment.s || !segment.p || segment.l) return false;
+    const isPlain = segment.kind === 'code' ? (segment.type & 2) === 2 : (segment.type & 6) === 2;
+    return !isPlain || byteLimit(segment) !== 0xffff_ffff;
+  };
+  // Data that the CPU has loaded has its accessed bit set. QEMU does not set that of code.
+  const wasLoaded = (quad: bigint): boolean => (quad & ACCESSED_BIT) !== 0n && decode(quad).kind === 'data';
+  const held = states.flatMap(({ registers }) =>
+    registers.mode === 'real' || registers.mode === 'long' ? [] : [cacheQuad(registers.segments.cs)],
+  );
+  return (
+    usedSegmentPrefix ||
+    [...held, ...cpus.flatMap(({ table = [], ldt = [] }) => [...table, ...ldt].filter(wasLoaded))].some(isNarrow) ||
+    cpus.some(({ registers }) => registers.mode === 'real' || suspectRange(registers) !== undefined) ||
+    eventsOf(history, 'ring').some(({ nulls = [] }) => nulls.length > 0)
+  );
 }
 
 /** `ran` tells the instructions that ran on QEMU. A fault anywhere else may come from a device that Bochs lacks. */

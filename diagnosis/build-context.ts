@@ -1,7 +1,10 @@
 // Adds to each loaded table the selectors that rely on it.
 
 import type { Capture } from '../capture/capture.ts';
+import type { LoadedTable } from '../capture/loaded-tables.ts';
 import { loadedTablesOf } from '../capture/loaded-tables.ts';
+import { looksLikeOtherData, looksMeant } from '../tables/descriptor-heuristics.ts';
+import { isLocal } from '../x86/selector.ts';
 import type { RuleContext } from './rule-context.ts';
 import { usesOf } from './selector-uses.ts';
 
@@ -9,10 +12,26 @@ import { usesOf } from './selector-uses.ts';
 const JUNK_ENTRIES = 16;
 
 export function contextsOf(capture: Capture): RuleContext[] {
-  return loadedTablesOf(capture).map((loadedTable) => ({
-    ...loadedTable,
-    uses: usesOf(loadedTable),
-    coversOtherData:
-      loadedTable.entries.filter(({ descriptor }) => descriptor.kind === 'reserved').length >= JUNK_ENTRIES,
-  }));
+  return loadedTablesOf(capture).map((whole) => {
+    const loadedTable = whole.live ? withoutOtherData(whole) : whole;
+    const coversOtherData =
+      whole.entries.filter(({ descriptor }) => descriptor.kind === 'reserved').length >= JUNK_ENTRIES;
+    return { ...loadedTable, uses: usesOf(loadedTable), coversOtherData };
+  });
+}
+
+/** A limit may take in whatever lies behind the entries. That starts at the first slot that looks so, and that nothing names. */
+function withoutOtherData(loadedTable: LoadedTable): LoadedTable {
+  const errorCodes = loadedTable.capture.fault?.chain.map(({ errorCode = 0 }) => errorCode) ?? [];
+  const named = new Set(
+    [...usesOf(loadedTable).map(({ selector }) => selector), ...errorCodes].map((selector) => selector & ~3),
+  );
+  const isPastEntries = [false, false];
+  const entries = loadedTable.entries.filter(({ selector, quad }) => {
+    const table = Number(isLocal(selector));
+    if (named.has(selector) || selector === 0) isPastEntries[table] = false;
+    else if (looksLikeOtherData(quad)) isPastEntries[table] = true;
+    return !isPastEntries[table] || looksMeant(quad);
+  });
+  return { ...loadedTable, entries };
 }

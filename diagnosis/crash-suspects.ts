@@ -9,6 +9,7 @@ import { FLAGS } from '../x86/register-bits.ts';
 import { cacheSegment, linearIp } from '../x86/registers.ts';
 import { isNull } from '../x86/selector.ts';
 import { type Exception, GP, isProtectionFault, PF, SELECTOR_ERROR, SS } from '../x86/vectors.ts';
+import { isTrespass } from './refused-program.ts';
 import { entrySubject, type Subject } from './rule.ts';
 import type { RuleContext, Use } from './rule-context.ts';
 
@@ -28,6 +29,7 @@ export function blamedSelector({ vector, errorCode = 0 }: Exception): number | u
 export function crashUse(loadedTable: LoadedTable): Use | undefined {
   const fault = faultOf(loadedTable);
   if (!fault || !loadedTable.live || loadedTable.partial || fault.interrupt !== undefined) return undefined;
+  if (fault.meant && isTrespass(fault, loadedTable.live)) return undefined;
   const { registers, instruction } = fault;
   const cpu: Cpu = {
     ...loadedTable.cpu,

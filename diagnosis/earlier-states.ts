@@ -14,6 +14,7 @@ import { isProtectionFault, vectors } from '../x86/vectors.ts';
 import { audit, withCrash } from './audit.ts';
 import { contextsOf } from './build-context.ts';
 import { refusedAccess } from './crash-suspects.ts';
+import { isTrespass } from './refused-program.ts';
 import type { Raised } from './rule.ts';
 import type { RuleContext } from './rule-context.ts';
 import { registerRules } from './rules/register-rules.ts';
@@ -44,7 +45,7 @@ export function pastFindings(capture: Capture, now: readonly Raised[], ignore: r
 export function isTableFault(fault: Fault, state?: CpuCapture): boolean {
   const { chain, interrupt, registers } = fault;
   const [first] = chain;
-  if (!first || registers.flags & FLAGS.VM) return false;
+  if (!first || registers.flags & FLAGS.VM || isTrespass(fault, state)) return false;
   if (chain.length > 1 || interrupt !== undefined) return true;
   if (!isProtectionFault(first.vector)) return false;
   if ((first.errorCode ?? 0) >> 1 !== 0 || first.vector === vectors.invalidTss) return true;

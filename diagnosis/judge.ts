@@ -9,7 +9,9 @@ import { blamed } from './blame.ts';
 import { contextsOf } from './build-context.ts';
 import { pastFindings } from './earlier-states.ts';
 import type { Finding, Raised } from './rule.ts';
+import { emulatorRule } from './rules/emulator-rules.ts';
 import { loggedCrash } from './rules/logged-crash.ts';
+import { resultRules } from './rules/result-rules.ts';
 import { notRunRule, runRules } from './rules/run-rules.ts';
 
 /** Everything that is wrong with a capture, worst first: one finding for a cause, and like findings folded. */
@@ -17,12 +19,17 @@ export function judge(capture: Capture, ignore: readonly string[] = []): Finding
   if (capture.logged) return [loggedCrash(capture.logged)].filter(({ rule }) => !ignore.includes(rule));
   const contexts = contextsOf(capture);
   const started = capture.stop?.started !== false;
-  const state = contexts.flatMap((context) => withCrash(context, started ? audit(context, ignore) : [], ignore));
+  const state = contexts.flatMap((context) => {
+    // The CPU is then in a state that no real one would be in.
+    const wrong = raise([emulatorRule], context, ignore);
+    return wrong.length > 0 ? wrong : withCrash(context, started ? audit(context, ignore) : [], ignore);
+  });
   const all = [...state, ...(started ? pastFindings(capture, state, ignore) : [])];
   const [first] = contexts;
   // The kernel did not get as far as a table of its own.
   const hasRootCause = state.some(({ subjects }) => subjects[0] === 'table' && subjects[1] === 'fault');
-  if (first) all.push(...raise(runRules, first, hasRootCause ? [...ignore, 'loader-table'] : ignore));
+  if (first)
+    all.push(...raise([...runRules, ...resultRules], first, hasRootCause ? [...ignore, 'loader-table'] : ignore));
   if (first && !all.some(({ severity }) => severity === 'error')) all.push(...raise([notRunRule], first));
   const crashFirst = (a: Raised, b: Raised): number => Number(b.event !== undefined) - Number(a.event !== undefined);
   return fold(

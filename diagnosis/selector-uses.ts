@@ -2,6 +2,7 @@ import { gatesOf } from '../capture/idt-gates.ts';
 import type { LoadedTable } from '../capture/loaded-tables.ts';
 import { holdsDescriptor } from '../tables/hidden-caches.ts';
 import { roleTitles } from '../tables/roles.ts';
+import type { Gate } from '../x86/descriptor.ts';
 import { type Descriptor, isCode } from '../x86/descriptor.ts';
 import type { Entry } from '../x86/descriptor-table.ts';
 import {
@@ -20,8 +21,10 @@ import { EFER, FLAGS } from '../x86/register-bits.ts';
 import type { Registers } from '../x86/registers.ts';
 import { isNull, rplOf, type SelectorRegister, segmentRegisters } from '../x86/selector.ts';
 import { tssField } from '../x86/tss.ts';
-import { crashUse } from './crash-suspects.ts';
+import { crashUse, faultOf } from './crash-suspects.ts';
 import type { Use } from './rule-context.ts';
+
+const HANDLER_BYTES = 0x100n;
 
 export function usesOf(loadedTable: LoadedTable): Use[] {
   const crash = crashUse(loadedTable);
@@ -100,13 +103,30 @@ function registerUses(loadedTable: LoadedTable): Use[] {
   return [...loaded, ...system];
 }
 
+/**
+ * A gate may lead to the code of an outer ring, as in a DPMI host, and then serves only that ring. It is taken to be
+ * meant so if that ring may call it or is running, and it has no part in the crash.
+ */
+function handlerRing(loadedTable: LoadedTable, vector: number, gate: Gate): number {
+  const code = lookUp(loadedTable.cpu, gate.target);
+  if (!code || !isCode(code) || Math.max(gate.dpl, loadedTable.live?.registers.cpl ?? 0) < code.dpl) return 0;
+  const fault = faultOf(loadedTable);
+  if (!fault) return code.dpl;
+  const { interrupt, chain, registers } = fault;
+  const isRefused = registers.cpl < code.dpl && [interrupt, ...chain.map((each) => each.vector)].includes(vector);
+  const isInHandler =
+    registers.cpl === code.dpl && registers.ip >= gate.offset && registers.ip < gate.offset + HANDLER_BYTES;
+  return isRefused || isInHandler ? 0 : code.dpl;
+}
+
 function gateUses(loadedTable: LoadedTable): Use[] {
   return gatesOf(loadedTable).map(({ vector, gate }) => {
     const who = `the selector in IDT gate ${vector}`;
     if (gate.kind !== 'task-gate') {
+      const ring = handlerRing(loadedTable, vector, gate);
       return judged(
-        { who, origin: 'gate', as: 'code', selector: gate.target, ring: 0, vector },
-        enterGate(loadedTable.cpu, gate),
+        { who, origin: 'gate', as: 'code', selector: gate.target, ring, vector },
+        enterGate({ ...loadedTable.cpu, cpl: ring }, gate),
       );
     }
     const claim: Claim = { who, origin: 'gate', as: 'tss', selector: gate.target, ring: 0 };

@@ -30,7 +30,7 @@ export { decodeTss, encodeTss } from '../x86/tss.ts';
 export type { BootOptions } from './boot/boot.ts';
 export type { Answer, Question } from './boot/probes/ask.ts';
 export type { AttachOptions } from './check/attach.ts';
-export type { CheckOptions } from './check/check.ts';
+export type { CheckOptions } from './check/options.ts';
 export type { Machine } from './engines/machine.ts';
 export type { RunOptions, RunResult } from './run/run-command.ts';
 export type { BuildOptions } from './tables/build.ts';

@@ -23,8 +23,6 @@ export interface Launch {
   /** A descriptor of this process, which it gets after those. */
   readonly inherits?: number;
   readonly env?: Readonly<Record<string, string>>;
-  /** Whether it reads this process's standard input. */
-  readonly takesInput?: boolean;
   /** Picks the reason for its end out of its output, where that is of no other use. */
   readonly lastWords?: (output: string) => string | undefined;
   /** Output which means that it cannot go on, though it stays alive. */
@@ -43,9 +41,9 @@ export class EmulatorProcess {
   readonly exited: Promise<void>;
 
   constructor(private readonly launch: Launch) {
-    const { name, file, args, folder, cwd = folder, channels = 0, env, fatal, takesInput } = launch;
+    const { name, file, args, folder, cwd = folder, channels = 0, env, fatal } = launch;
     const stdio = [
-      takesInput ? 'inherit' : 'pipe',
+      'pipe',
       'pipe',
       'pipe',
       ...new Array<'pipe'>(channels).fill('pipe'),

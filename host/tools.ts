@@ -10,6 +10,7 @@ const MOST_OUTPUT = 1 << 16;
 
 export interface ToolResult {
   readonly ok: boolean;
+  readonly status?: number;
   readonly timedOut: boolean;
   readonly output: string;
 }
@@ -58,9 +59,9 @@ export async function tryTool(
     timedOut = true;
     stop();
   }, seconds * 1000);
-  const { error } = await abortable(signal, stop, () => child.ended).finally(() => clearTimeout(timer));
+  const { error, exitCode } = await abortable(signal, stop, () => child.ended).finally(() => clearTimeout(timer));
   const { failed, all } = await subprocess;
-  return { ok: !failed && !timedOut, timedOut, output: String(all ?? '') || (error?.message ?? '') };
+  return { ok: !failed && !timedOut, status: exitCode, timedOut, output: String(all ?? '') || (error?.message ?? '') };
 }
 
 export async function runTool(file: string, args: readonly string[], options: ToolOptions): Promise<string> {

@@ -1,11 +1,12 @@
 // Runs a command of the user's as a shell would: on this process's terminal, and with the signals that it gets.
 
-import { closeSync, openSync, readdirSync, readFileSync } from 'node:fs';
+import { closeSync, openSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { Interrupted } from '../errors/errors.ts';
 import type { Child, ChildExit } from './child.ts';
 import { startChild } from './child.ts';
 import { sendSignal } from './guardian.ts';
+import { descendantsOf } from './process-info.ts';
 
 /** How long a command gets to clean up after a signal, before it is killed. */
 const GRACE_MS = 10_000;
@@ -19,17 +20,19 @@ export interface UserCommandOptions {
   readonly stdout: 1 | 2;
   /** An abort reaches the command as the signal that caused it, or else as SIGTERM. */
   readonly signal?: AbortSignal;
+  readonly onStart?: (pid: number) => void;
 }
 
 export async function runUserCommand(
   file: string,
   args: readonly string[],
-  { cwd, env, stdout, signal }: UserCommandOptions,
+  { cwd, env, stdout, signal, onStart }: UserCommandOptions,
 ): Promise<ChildExit> {
   signal?.throwIfAborted();
   // Only the foreground process group may read the terminal. Without one, a group of its own is easier to end.
   const detached = !hasTerminal();
   const child = startChild(file, args, { cwd, env, detached, stdio: [0, stdout, 2] });
+  if (child.subprocess.pid !== undefined) onStart?.(child.subprocess.pid);
   // A second SIGINT would end make before it has removed a half-written file. This shows who has had the first.
   const witness = detached
     ? undefined
@@ -60,16 +63,5 @@ function hasTerminal(): boolean {
     return true;
   } catch {
     return false;
-  }
-}
-
-/** Empty where there is no /proc. */
-function descendantsOf(pid: number): number[] {
-  try {
-    return readdirSync(`/proc/${pid}/task`)
-      .flatMap((task) => readFileSync(`/proc/${pid}/task/${task}/children`, 'utf8').split(' ').filter(Boolean))
-      .flatMap((child) => [Number(child), ...descendantsOf(Number(child))]);
-  } catch {
-    return [];
   }
 }

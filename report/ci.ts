@@ -1,7 +1,7 @@
 // Reports for CI: JUnit XML, and annotations for GitHub Actions.
 
 import type { Result } from './result.ts';
-import { findingText, headline } from './summary.ts';
+import { findingText, headline, nameOf } from './summary.ts';
 import { resultText } from './terminal.ts';
 import { markup, printable, printableLines } from './text.ts';
 
@@ -12,7 +12,7 @@ export interface TestCase {
 
 export function testCase(result: Result): TestCase {
   return {
-    name: result.input,
+    name: nameOf(result),
     problem: result.ok
       ? undefined
       : { kind: 'failure', message: headline(result), text: resultText(result, { brief: true }) },
@@ -45,14 +45,14 @@ export function annotation(
   return `::${level} file=${property(file)},${line ? `line=${line},` : ''}title=${property(title)}::${escaped(message, /[%\n]/g)}\n`;
 }
 
-export function annotations({ input, findings }: Result): string {
+export function annotations({ input, path = input, findings }: Result): string {
   return findings
     .map((finding) =>
       finding.severity === 'note'
         ? ''
         : annotation(
             finding.severity,
-            finding.at?.file ?? input,
+            finding.at?.file ?? path,
             `gdtlab ${finding.rule}`,
             findingText(finding),
             finding.at?.line,

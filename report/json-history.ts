@@ -20,11 +20,12 @@ function detailsOf(event: HistoryEvent): object {
     case 'lidt':
     case 'ltr':
     case 'lldt':
+    case 'task-switch':
       return {
         ...('selector' in event ? { selector: hex(event.selector) } : { operand: maybeHex(event.operand) }),
         base: hex(event.register.base),
         limit: hex(event.register.limit),
-        table: event.table?.map(quadHex),
+        table: event.kind === 'task-switch' ? undefined : event.table?.map(quadHex),
       };
     case 'mode':
     case 'ring':

@@ -91,6 +91,9 @@ export function resultJson(result: Result): object {
     probes,
     serial,
     snapshotWritten,
+    panic: result.panic,
+    name: result.name,
+    endedGuest: result.endedGuest,
   };
 }
 

@@ -1,9 +1,11 @@
 // What `boot`, `check` and `explain` return.
 
-import type { Capture } from '../capture/capture.ts';
+import type { Capture, Printed } from '../capture/capture.ts';
 import { eventText } from '../capture/history/event-text.ts';
+import { bySeverity } from '../diagnosis/audit.ts';
 import { checkRuleIds, judge } from '../diagnosis/judge.ts';
 import type { Finding } from '../diagnosis/rule.ts';
+import { exitStatusRule } from '../diagnosis/rules/result-rules.ts';
 import { uncheckedOf } from '../diagnosis/unchecked.ts';
 import type { CpuWrite } from '../tables/diff.ts';
 import type { Unchecked } from '../tables/unchecked.ts';
@@ -87,6 +89,13 @@ export interface Result {
   readonly serial?: string;
   /** The snapshot file, if `update` wrote it. */
   readonly snapshotWritten?: string;
+  /** The last words of a kernel that stopped after a panic, and where it printed them. */
+  readonly panic?: Printed;
+  /** Under `run`: what tells this QEMU from the command's others, and whether gdtlab ended it. */
+  readonly name?: string;
+  readonly endedGuest?: boolean;
+  /** @internal The input's path from gdtlab's own folder, where the command has gone to another. */
+  readonly path?: string;
   /** @internal Everything that was seen. Its shape may change in any release. */
   readonly capture: Capture;
 }
@@ -131,7 +140,31 @@ export function resultOf(
     return { kind, cpu, address, symbol, text: eventText(event), count };
   });
   const unchecked = uncheckedOf(capture);
-  return { command, input, ok, findings, cpus, fault: summary ?? logged ?? null, history, unchecked, capture };
+  return {
+    command,
+    input,
+    ok,
+    findings,
+    cpus,
+    fault: summary ?? logged ?? null,
+    history,
+    unchecked,
+    panic: capture.panic,
+    capture,
+  };
+}
+
+/** Adds the finding for a guest that has not ended QEMU with this status. */
+export function withSuccessCode(
+  result: Result,
+  successCode: number | undefined,
+  { ignore = [] }: JudgeOptions,
+): Result {
+  const capture = { ...result.capture, successCode };
+  const added =
+    successCode === undefined ? [] : judge(capture, ignore).filter(({ rule }) => rule === exitStatusRule.id);
+  if (added.length === 0) return result;
+  return { ...result, ok: false, capture, findings: [...result.findings, ...added].sort(bySeverity) };
 }
 
 export type Engine = 'qemu' | 'bochs';

@@ -3,6 +3,7 @@
 import type { LoadedTable } from '../capture/loaded-tables.ts';
 import { loadedTablesOf } from '../capture/loaded-tables.ts';
 import type { Finding } from '../diagnosis/rule.ts';
+import { emulatorRule } from '../diagnosis/rules/emulator-rules.ts';
 import { holdsDescriptor } from '../tables/hidden-caches.ts';
 import { roleTitles } from '../tables/roles.ts';
 import { namesOf, roleNames } from '../tables/table.ts';
@@ -39,6 +40,10 @@ export function annotated({ capture, live, roles }: LoadedTable, entries: readon
   }));
 }
 
+export const KEEP_RUNNING = '--keep-running leaves it running.';
+
+export const nameOf = ({ name, input }: Result): string => name ?? input;
+
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
 /** What follows the input's name in the first line. */
@@ -62,6 +67,7 @@ export function headline(result: Result): string {
         : fault.symbol
           ? `in ${fault.symbol} (${lineText(result.fault ?? {}) ?? address})`
           : `at ${address}`;
+    if (findings.some(({ rule }) => rule === emulatorRule.id)) return `QEMU wrongly raised an exception ${where}`;
     return `${what} ${where}${cpus.length > 1 ? `, on CPU ${fault.cpu}` : ''}`;
   }
   const counts = (['error', 'warning'] as const).flatMap((severity) => {
@@ -71,6 +77,8 @@ export function headline(result: Result): string {
   const verdict = counts.join(' and ') || 'no fault found';
   if (command === 'explain')
     return `${verdict}${capture.generated ? `, read as a ${capture.generated.table.mode}-mode table` : ' in what a log can show'}`;
+  if (result.panic)
+    return `the kernel printed a panic and stopped; ${counts.length > 0 ? verdict : 'no fault found in its tables'}`;
   if (command === 'check')
     return `${verdict}; looked ${stop?.text}${cpus.length > 1 ? `, on ${cpus.length} CPUs` : ''}`;
   if (!cpus[0] || !engine) return `${verdict}; it cannot be booted`;

@@ -14,7 +14,9 @@ import {
   counted,
   engineNames,
   headline,
+  KEEP_RUNNING,
   mainTable,
+  nameOf,
   placeLine,
   timelineRows,
   uncheckedText,
@@ -27,18 +29,21 @@ export interface TextOptions {
   readonly verbose?: boolean;
   /** The verdict and the findings only. */
   readonly brief?: boolean;
+  /** For one run of a suite: the findings that are told elsewhere, as is what was not checked. */
+  readonly leavesOut?: (finding: Finding) => boolean;
 }
 
 const [WIDTH, MOST_ENTRIES, SERIAL_LINES] = [84, 40, 8];
 
-export function resultText(result: Result, { paint = plain, verbose, brief }: TextOptions = {}): string {
-  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(result.input))}: ${printable(headline(result))}`;
+export function resultText(result: Result, { paint = plain, verbose, brief, leavesOut }: TextOptions = {}): string {
+  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(nameOf(result)))}: ${printable(headline(result))}`;
   const shown = result.findings.filter(({ severity }) => verbose || severity !== 'note');
   const hidden = result.findings.length - shown.length;
   const full = verbose || !brief;
   const blocks = [
-    ...shown.map((finding) => findingLines(finding, result, paint)),
-    result.ok ? [] : serialLines(result, paint),
+    panicLines(result, paint),
+    ...shown.map((finding) => (leavesOut?.(finding) ? [] : findingLines(finding, result, paint))),
+    result.ok || result.panic ? [] : serialLines(result, paint),
     ...(full
       ? [
           tableLines(result, paint, verbose),
@@ -49,7 +54,11 @@ export function resultText(result: Result, { paint = plain, verbose, brief }: Te
         ]
       : []),
     result.snapshotWritten === undefined ? [] : [`Wrote the snapshot ${printable(result.snapshotWritten)}.`],
-    [printable(uncheckedText(result))].filter(Boolean),
+    leavesOut
+      ? []
+      : [printable(uncheckedText(result)), result.endedGuest ? `gdtlab ended the guest. ${KEEP_RUNNING}` : ''].filter(
+          Boolean,
+        ),
     full && hidden > 0 ? [paint('dim', `--verbose shows ${counted(hidden, 'note')}.`)] : [],
   ];
   return withBlocks(title, blocks);
@@ -84,14 +93,17 @@ export function differencesText(
   ]);
 }
 
+export const indented = (lines: readonly string[]): string =>
+  `\n${lines.map((line) => `  ${line}`.trimEnd()).join('\n')}\n`;
+
 function withBlocks(title: string, blocks: readonly (readonly string[])[]): string {
-  const filled = blocks
+  return `${title}\n${blocks
     .filter((lines) => lines.length > 0)
-    .map((lines) => `\n${lines.map((line) => `  ${line}`.trimEnd()).join('\n')}\n`);
-  return `${title}\n${filled.join('')}`;
+    .map(indented)
+    .join('')}`;
 }
 
-function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
+export function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
   const { rule, severity, event, message, fix, cpus, trial, events = [] } = finding;
   const { fault } = result;
   const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
@@ -118,6 +130,12 @@ function findingLines(finding: Finding, result: Result, paint: Paint): string[] 
 
 function timelineLines(result: Result, indices: readonly number[]): string[] {
   return columns(timelineRows(result, indices).map((cells) => cells.map(printable))).map((line) => `  ${line}`);
+}
+
+function panicLines({ panic }: Result, paint: Paint): string[] {
+  if (!panic) return [];
+  const lines = panic.text.split('\n').slice(0, 2 * SERIAL_LINES);
+  return [paint('dim', `On ${panic.on}:`), ...lines.map((line) => `│ ${printable(line.slice(0, 200))}`)];
 }
 
 function serialLines({ serial = '' }: Result, paint: Paint): string[] {

@@ -19,6 +19,16 @@ export function looksMeant(quad: bigint): boolean {
   return flat || based || unscramble(quad) !== undefined;
 }
 
+/** Whether no kernel would have written this as a descriptor, right or wrong. */
+export function looksLikeOtherData(quad: bigint): boolean {
+  const d = decode(quad);
+  if (d.kind === 'null' || looksMeant(quad)) return false;
+  if (d.kind === 'reserved' || !d.p) return true;
+  return isGate(d)
+    ? d.kind !== 'call-gate' && d.kind !== 'task-gate'
+    : d.l === 1 && (d.db === 1 || d.avl === 1 || !d.s);
+}
+
 export const reorder =
   (...order: number[]) =>
   (quad: bigint): bigint => {

@@ -40,13 +40,29 @@ export function changesBetween(
   const { mode = 'real', cpl = 0, cr0 = 0n } = before ?? {};
   if ((cr0 ^ now.cr0) & CR0.PG) events.push({ kind: 'paging', ...by('control'), on: (now.cr0 & CR0.PG) !== 0n });
   if (mode !== now.mode) events.push({ kind: 'mode', ...by('control', ...TRANSFERS), from: mode, to: now.mode });
+  const { tr } = now.segments;
+  // Where instructions are seen at all, an LTR is. Elsewhere a task switch shows in CR0.TS.
+  const isSwitch =
+    now.mode === 'protected' &&
+    before !== undefined &&
+    tr.selector !== before.segments.tr.selector &&
+    (instruction
+      ? !did('ltr') && (did(...TRANSFERS) || !isNull(before.segments.tr.selector))
+      : (now.cr0 & CR0.TS) !== 0n);
+  if (isSwitch)
+    events.push({
+      kind: 'task-switch',
+      ...by(...TRANSFERS),
+      selector: tr.selector,
+      register: { base: tr.base, limit: tr.limit },
+    });
   for (const [kind, name] of [
     ['ltr', 'tr'],
     ['lldt', 'ldtr'],
   ] as const) {
     const { selector, base, limit } = now.segments[name];
-    if (did(kind) || unseen(selector !== (before?.segments[name].selector ?? 0)))
-      events.push({ kind, ...by(kind, ...TRANSFERS), selector, register: { base, limit } });
+    if (did(kind) || unseen(!isSwitch && selector !== (before?.segments[name].selector ?? 0)))
+      events.push({ kind, ...by(kind), selector, register: { base, limit } });
   }
   // The way in from an outer ring is not always seen, but a return to one starts in ring 0 as a rule.
   const from = did('return') && cpl >= now.cpl && now.cpl > 0 ? 0 : did('call') ? 3 : cpl;
@@ -54,7 +70,7 @@ export function changesBetween(
     const nulls =
       now.mode === 'long' || now.flags & FLAGS.VM ? [] : NULLABLE.filter((name) => isNull(now.segments[name].selector));
     events.push({ kind: 'ring', ...by(...TRANSFERS), from, to: now.cpl, nulls });
-  } else if (did('far') && mode === now.mode && (mode !== 'real' || isSelector(now))) {
+  } else if (did('far') && !isSwitch && mode === now.mode && (mode !== 'real' || isSelector(now))) {
     events.push({ kind: 'far-transfer', ...by('far'), selector: now.segments.cs.selector, target: now.ip });
   }
   return events;

@@ -103,6 +103,7 @@ function traitsOf(event: NewEvent): unknown[] {
       return [event.register.base, event.register.limit];
     case 'ltr':
     case 'lldt':
+    case 'task-switch':
       return [event.selector, event.register.base, event.register.limit];
     case 'mode':
       return [event.from, event.to];

@@ -51,6 +51,8 @@ export function eventText(event: HistoryEvent): string {
     case 'lgdt':
     case 'lidt':
       return `${event.kind.toUpperCase()} ${hex(event.register.base)}, limit ${hex(event.register.limit)}`;
+    case 'task-switch':
+      return `task switch to ${selectorHex(event.selector)}: TSS at ${hex(event.register.base)}`;
     case 'ltr':
     case 'lldt': {
       const { selector, register } = event;

@@ -39,6 +39,13 @@ export interface SelectorLoad extends Happening {
   readonly table?: readonly bigint[];
 }
 
+/** By a far JMP or CALL, an IRET or a task gate. It loads TR and LDTR too. */
+export interface TaskSwitch extends Happening {
+  readonly kind: 'task-switch';
+  readonly selector: number;
+  readonly register: TableRegister;
+}
+
 export interface ModeChange extends Happening {
   readonly kind: 'mode';
   readonly from: CpuMode;
@@ -111,6 +118,7 @@ export interface UnenforcedFault extends Happening {
 export type HistoryEvent =
   | TableLoad
   | SelectorLoad
+  | TaskSwitch
   | ModeChange
   | PagingChange
   | FarTransfer

@@ -2,6 +2,7 @@
 
 import type { Fault } from '../../capture/cpu-state.ts';
 import { placeText } from '../../capture/history/event-text.ts';
+import { gatesOf } from '../../capture/idt-gates.ts';
 import { errorCodeMeaning, kindPhrase } from '../../x86/describe.ts';
 import { hasNoIdt } from '../../x86/idt.ts';
 import { lookUp } from '../../x86/model/state.ts';
@@ -11,6 +12,7 @@ import { entryName, segmentRegisters, selectorHex } from '../../x86/selector.ts'
 import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
 import { absence } from '../causes/page-tables.ts';
 import { blamedSelector, faultOf } from '../crash-suspects.ts';
+import { isTrespass } from '../refused-program.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
 
@@ -26,7 +28,7 @@ function namedSelector(context: RuleContext, fault: Fault): number | undefined {
 function selectorFault(context: RuleContext): Draft[] {
   const fault = faultOf(context);
   const selector = fault && namedSelector(context, fault);
-  if (!fault || selector === undefined) return [];
+  if (!fault || selector === undefined || trespass(context).length > 0) return [];
   const { registers } = fault;
   const descriptor = lookUp(context.cpu, selector);
   const about = { severity: 'error', subjects: ['run'], selector } as const;
@@ -100,8 +102,17 @@ function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault):
   return `The cause is not known.${unmapped}${ruledOut}`;
 }
 
+function trespass(context: RuleContext): Draft[] {
+  const fault = faultOf(context);
+  if (!fault?.meant || !isTrespass(fault, context.live)) return [];
+  const message = 'Ring 3 asked for a gate or a segment that belongs to the kernel, and was refused as it should be.';
+  return [{ severity: 'note', subjects: ['run'], selector: null, message, fix: 'none is needed in the kernel' }];
+}
+
 function otherFault(context: RuleContext): Draft[] {
   const fault = faultOf(context);
+  const refused = trespass(context);
+  if (refused.length > 0) return refused;
   if (!fault || fault.end === 'no-code' || namedSelector(context, fault) !== undefined) return [];
   const { chain, registers, end, interrupt } = fault;
   const [first] = chain;
@@ -125,7 +136,7 @@ function otherFault(context: RuleContext): Draft[] {
     unenforced: '',
   }[end];
   const fix =
-    interrupt === undefined
+    interrupt === undefined || gatesOf(context).some(({ vector }) => vector === interrupt)
       ? `look at the code at ${fault.symbol ?? (fault.stateUnknown ? 'the place that `gdtlab check` shows' : hex(registers.ip))}`
       : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
   const severity = fault.meant || (!context.capture.stop && mayBeMeant(fault)) ? 'note' : 'error';

@@ -91,7 +91,8 @@ const withAttribute = (context: RuleContext, vector: number, byte: number): { pa
 
 function closedGate(context: RuleContext): Draft[] {
   const { vector = 0, problem, gate } = refusedGate(context) ?? {};
-  if (problem !== 'dpl' || !gate) return [];
+  // A program that could call an exception's handler could fake its error code.
+  if (problem !== 'dpl' || !gate || vector < vectors.firstFree) return [];
   const ring = context.live?.registers.cpl ?? 3;
   return cause(
     context,
@@ -203,7 +204,8 @@ export const idtRules: readonly Rule[] = [
     id: 'gate-privilege',
     severity: 'error',
     summary: "INT names a gate whose DPL does not admit the caller's ring.",
-    explanation: 'A system call gate needs DPL 3. Exceptions and the interrupts of devices pass whatever the DPL is.',
+    explanation:
+      'A system call gate needs DPL 3. Exceptions and the interrupts of devices pass whatever the DPL is. The gate of an exception is closed to ring 3 on purpose, and is left alone.',
     check: closedGate,
   },
   {

@@ -14,7 +14,7 @@ function lines(items: readonly string[]): string {
   return [...items.slice(0, MOST_LINES), ...rest].map((line) => `\n  ${line}`).join('');
 }
 
-const about = (severity: Draft['severity'], message: string, fix: string): Draft[] => [
+export const aboutRun = (severity: Draft['severity'], message: string, fix: string): Draft[] => [
   { severity, subjects: ['run'], selector: null, message, fix },
 ];
 
@@ -43,7 +43,11 @@ export const notRunRule: Rule = {
     'A run that crashed or missed its stop is compared with nothing, and writes no snapshot. With the rule for that turned off, the run would otherwise pass. This rule cannot be turned off.',
   check: ({ capture: { skipped = [] } }) =>
     skipped.length > 0
-      ? about('error', `The run did not get as far as ${listed(skipped)}.`, 'run without --ignore to see what ended it')
+      ? aboutRun(
+          'error',
+          `The run did not get as far as ${listed(skipped)}.`,
+          'run without --ignore to see what ended it',
+        )
       : [],
 };
 
@@ -53,10 +57,10 @@ export const runRules: readonly Rule[] = [
     severity: 'error',
     summary: 'The kernel did not start, or never left real mode.',
     explanation:
-      "The only table to see is the firmware's or the boot loader's, and that proves nothing about the kernel.",
+      "The only table to see is the firmware's or the boot loader's, and that proves nothing about the kernel. A boot sector that ends QEMU by itself has done what it was for, and passes.",
     check: ({ capture: { stop } }) =>
-      stop && !stop.started
-        ? about(
+      stop && !stop.started && !(stop.entered && stop.status !== undefined)
+        ? aboutRun(
             'error',
             `The kernel never started on a table: ${stop.text}, the GDTR was still that of the firmware or the loader.`,
             'check that the image boots in plain QEMU, and give a slow boot a longer --timeout',
@@ -70,11 +74,16 @@ export const runRules: readonly Rule[] = [
     explanation:
       'The kernel halted, reset the machine or ran into the time-out first. What the CPU held then is audited all the same.',
     check: ({ capture: { stop, fault } }) => {
-      if (!stop?.started || (fault && !fault.meant) || (!stop.missed && stop.kind !== 'reset')) return [];
+      if (
+        !(stop?.started || (stop?.entered && stop.status !== undefined)) ||
+        (fault && !fault.meant) ||
+        (!stop.missed && stop.kind !== 'reset')
+      )
+        return [];
       const message = stop.missed
         ? `The run never reached ${stop.missed}; it ended ${stop.text}.`
         : `The run ended ${stop.text}.`;
-      return about(
+      return aboutRun(
         'error',
         message,
         stop.kind === 'timeout'
@@ -91,7 +100,7 @@ export const runRules: readonly Rule[] = [
       'Boot protocols promise little about that table: its memory may be reused, and its selectors differ from loader to loader.',
     check: ({ live, capture }) =>
       live?.borrowedFrom && live.index === 0 && capture.stop?.started && capture.stop.kind !== 'reset'
-        ? about(
+        ? aboutRun(
             'warning',
             `The GDTR still points at the ${live.borrowedFrom}'s table, at ${hex(live.registers.gdtr.base)}: the kernel has not loaded one of its own.`,
             'load a GDT before the first segment load or interrupt, or look later with --until',
@@ -106,7 +115,7 @@ export const runRules: readonly Rule[] = [
       "They come from a file that QEMU writes, and one that runs as another user cannot write to gdtlab's scratch folder.",
     check: ({ live }) =>
       live?.table && !live.msrs
-        ? about(
+        ? aboutRun(
             'warning',
             'The MSRs could not be read, so STAR and SYSENTER_CS were not audited.',
             'run gdtlab as the user that QEMU runs as',
@@ -137,7 +146,7 @@ export const runRules: readonly Rule[] = [
           `${mode} mode, CPL ${cpl}, ${operationText(operation)}: expected ${outcomeText(expected)}, saw ${outcomeText(seen)}`,
       );
       return told.length > 0
-        ? about(
+        ? aboutRun(
             'error',
             `The engine did not do what the manual says:${lines(told)}`,
             'try the other engine; if only one disagrees, report it to gdtlab with this table',
@@ -168,7 +177,7 @@ export const runRules: readonly Rule[] = [
     check: (context) => {
       const found = baseline(context, 'snapshot');
       if (found && !found.differences)
-        return about(
+        return aboutRun(
           'error',
           `There is no snapshot ${found.name}.`,
           'run once with --update to write it, and commit the file',

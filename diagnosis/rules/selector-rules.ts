@@ -156,7 +156,7 @@ export const selectorRules: readonly Rule[] = [
     severity: 'error',
     summary: 'An IDT gate names a selector that an interrupt cannot enter.',
     explanation:
-      'A gate needs present ring 0 code, and in long mode 64-bit code. An IDT that is left over from the loader, or from protected mode, gets a warning while interrupts are off.',
+      'A gate needs present code of ring 0, or of the outer ring that it serves, and in long mode 64-bit code. An IDT that is left over from the loader, or from protected mode, gets a warning while interrupts are off.',
     check: gateDrafts,
   },
   refused(

@@ -1,9 +1,11 @@
 // The contents of the TSS, and what relies on them.
 
+import { eventsOf } from '../../capture/history/events.ts';
 import { gatesOf, type IdtGate } from '../../capture/idt-gates.ts';
 import { listed } from '../../x86/describe.ts';
 import { gateLayout, writeField } from '../../x86/descriptor-layout.ts';
-import { portAccess } from '../../x86/model/task-state.ts';
+import type { TaskRegister } from '../../x86/model/state.ts';
+import { portAccess, switchStack } from '../../x86/model/task-state.ts';
 import { hex, range, readNumber } from '../../x86/numbers.ts';
 import { isNull, selectorHex } from '../../x86/selector.ts';
 import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../../x86/tss.ts';
@@ -141,6 +143,23 @@ function mislaid(context: RuleContext): Draft[] {
   ];
 }
 
+const hasTasks = ({ capture }: RuleContext): boolean => eventsOf(capture.history, 'task-switch').length > 0;
+
+/** A kernel sets that stack just before it enters a process, and may free it afterwards. A ring 0 task needs none. */
+function isDue(context: RuleContext, tr: TaskRegister): boolean {
+  const { live, capture } = context;
+  if (!live || !capture.isComplete || ringThree(context) === 'running') return true;
+  const visits = eventsOf(capture.history, 'ring').filter(
+    ({ cpu, from, to }) => cpu === live.index && (from === 3 || to === 3),
+  );
+  if (tssField(tr.bits, tr.bytes, stackField(tr.bits, 0)) === 0n) return visits.length > 0 && !hasTasks(context);
+  return !(
+    visits.some(({ vector }) => vector !== undefined) &&
+    switchStack({ ...context.cpu, cpl: 3 }, 0, 0, 0).ok &&
+    !capture.fault
+  );
+}
+
 function ringStack(context: RuleContext): Draft[] {
   const { tr } = context.cpu;
   const problem = tr && stacksInUse(context).includes(0) && stackProblem(context, tr, 0);
@@ -154,7 +173,7 @@ function ringStack(context: RuleContext): Draft[] {
   const fix = `before entering ring 3, set ${stackField(tr.bits, 0).toUpperCase()} to the top of a mapped kernel stack${segment}`;
   return [
     {
-      severity: severityOf(context, 0),
+      severity: isDue(context, tr) ? severityOf(context, 0) : hasTasks(context) ? 'note' : 'warning',
       subjects: [...own, 'tss'],
       selector: tr.selector,
       message: `In the TSS, ${problem}. An interrupt in ring 3 switches to that stack and faults.`,
@@ -272,7 +291,7 @@ export const tssRules: readonly Rule[] = [
     severity: 'error',
     summary: "The TSS's ring 0 stack is not usable.",
     explanation:
-      'An interrupt from ring 3 takes RSP0, or SS0 and ESP0, unless its gate names an IST slot. It is a warning while the kernel has ring 3 code but no gate or system call for it yet.',
+      'An interrupt from ring 3 takes RSP0, or SS0 and ESP0, unless its gate names an IST slot. It is a warning while the kernel has ring 3 code but no gate or system call for it yet, while the stack is still 0 and ring 3 has not been entered, and between two processes.',
     check: ringStack,
   },
   {

@@ -6,6 +6,7 @@ import { InputError, quoted } from '../../errors/errors.ts';
 import type { Program } from '../../images/stub/program.ts';
 import type { Engine } from '../../report/result.ts';
 import type { Msrs, Registers } from '../../x86/registers.ts';
+import type { Argument } from './qemu/command-line.ts';
 import type { Listener, TracePlugin } from './trace-events.ts';
 
 export interface MachineOptions {
@@ -41,7 +42,9 @@ export interface StubVm extends Machine {
   results(address: number, length: number): Promise<Uint8Array>;
 }
 
-export type GuestEvent = 'running' | 'serial' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off';
+/** 'signal' is one that will end the user's QEMU. With 'lost-log', the user has taken QEMU's log away from gdtlab. */
+export type GuestEvent =
+  'running' | 'serial' | 'breakpoint' | 'triple-fault' | 'reset' | 'power-off' | 'signal' | 'lost-log';
 
 export type Settable = 'rax' | 'rcx' | 'rdx' | 'ip' | 'cr0' | 'cr3' | 'cr4';
 
@@ -69,8 +72,22 @@ export interface Guest extends Machine {
   readonly lacksBreakpoints?: boolean;
   /** After a 'power-off' through isa-debug-exit: the status that the emulator would have ended with. */
   readonly exitStatus?: number;
-  /** Whether the user has ended the emulator. */
+  readonly hasExitDevice?: boolean;
+  /** Whether the emulator may end before gdtlab has looked, and whether it has. */
+  readonly mayQuit?: boolean;
   readonly hasQuit?: boolean;
+  /** Reads a guest that may be running, unseen by the user. Nothing if it did not stand still throughout. */
+  frozen?<Value>(read: () => Promise<Value>): Promise<Value | undefined>;
+  /** Whether the machine starts again after a reset. If so, `reboot` does that, and leaves it paused. */
+  readonly reboots?: boolean;
+  reboot?(): Promise<void>;
+  /** Stops the log of exceptions, until the listener hears 'unmute'. */
+  muteLog?(): Promise<void>;
+  readonly isLogMuted?: boolean;
+  /** Grows when the guest reads or writes a disk. */
+  diskTransfers?(): Promise<number>;
+  /** The time that the guest has had to run in, whatever else the host is doing. */
+  readonly clock: { now(): number };
   /** Whether it may run past a breakpoint. */
   readonly missesBreakpoints?: boolean;
   /** The fault behind a 'triple-fault' or an abort. */
@@ -108,6 +125,21 @@ export interface GuestOptions extends MachineOptions {
   readonly qemuArgs?: readonly string[];
 }
 
+/** `GuestOptions`, checked and with every default filled in. */
+export interface GuestSettings {
+  readonly engine: Engine;
+  readonly accel: 'tcg' | 'kvm';
+  readonly append?: string;
+  readonly initrd: readonly string[];
+  readonly cpus: number;
+  /** In MiB. */
+  readonly memory: number;
+  readonly qemuArguments: readonly Argument[];
+  /** In seconds. */
+  readonly timeout: number;
+  readonly signal?: AbortSignal;
+}
+
 /** How one run is observed. */
 export interface Recording {
   /** Without one, nothing is recorded. */
@@ -116,11 +148,11 @@ export interface Recording {
   readonly plugin?: string;
   /** Whether the guest's clock counts instructions, and jumps over the time that it sleeps. */
   readonly ownClock?: boolean;
+  /** Whether the log of exceptions may be muted in a flood of them. */
+  readonly mayMuteLog?: boolean;
   /** Whether the listener has no use for other exceptions than #TS, #NP, #SS and #GP. */
   readonly protectionOnly?: boolean;
 }
-
-export const DEFAULT_MEMORY = 256;
 
 /** What reports call the CPU that these options choose. */
 export function engineOf({ engine = 'qemu', accel }: MachineOptions): Engine | 'kvm' {

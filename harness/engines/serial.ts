@@ -1,23 +1,55 @@
+// What a guest prints on its serial ports and on port 0xe9.
+
 import { Tail } from '../../host/tail.ts';
 
 // biome-ignore lint/suspicious/noControlCharactersInRegex: a terminal's escape sequences
 const ESCAPES = /\x1b(?:\[[\d;?=]*[ -/]*[@-~]|[()][\dA-Z]|[@-Zc])/g;
 const UEFI_START = /BdsDxe: starting Boot\w+ "(?!EFI Internal Shell|UiApp)[^"]*"/;
+const [KEPT, LONGEST_LINE] = [4096, 1 << 16];
 
-/** A guest's serial output: its end, and what has gone by. */
+const plainText = (text: string): string => text.replace(ESCAPES, '').replaceAll('\r', '');
+
+/** The whole line in which the pattern first matches. */
+export function matchingLine(pattern: RegExp, text: string): string | undefined {
+  const at = text.search(pattern);
+  return at < 0
+    ? undefined
+    : text
+        .slice(text.lastIndexOf('\n', at - 1) + 1)
+        .replace(/^\n/, '')
+        .split('\n', 1)[0];
+}
+
+/** One port's output: its end, and what has gone by. */
 export class Serial {
   /** Whether the awaited text has appeared. */
   matched = false;
   /** Whether OVMF has said that it starts the image. */
   applicationStarted = false;
-  private readonly tail = new Tail(1 << 13);
+  private readonly tail = new Tail(2 * KEPT);
   private readonly decoder = new TextDecoder();
+  private failed?: string;
+  private unsearched = '';
+  private searched = '';
 
-  constructor(private readonly awaited?: string) {}
+  constructor(
+    readonly name: string,
+    readonly awaited?: string,
+    private readonly failOn?: RegExp,
+  ) {}
 
   /** The last lines, as plain text. */
   get text(): string {
-    return this.tail.text.replace(ESCAPES, '').replaceAll('\r', '').slice(-4096);
+    return plainText(this.tail.text).slice(-KEPT);
+  }
+
+  get length(): number {
+    return this.tail.length;
+  }
+
+  /** The first line that matches the pattern for a failure. */
+  get failure(): string | undefined {
+    return this.failed ?? (this.failOn && matchingLine(this.failOn, this.searched + plainText(this.unsearched)));
   }
 
   add(bytes: Uint8Array): void {
@@ -28,5 +60,44 @@ export class Serial {
     if (this.awaited !== undefined)
       this.matched ||= recent.includes(this.awaited) || recent.replace(ESCAPES, '').includes(this.awaited);
     this.applicationStarted ||= UEFI_START.test(recent);
+    if (this.failOn && this.failed === undefined) this.search(this.failOn, more);
+  }
+
+  /** Only whole lines are searched, as the start of one may match a pattern that the rest rules out. */
+  private search(pattern: RegExp, more: string): void {
+    const text = this.unsearched + more;
+    const end = text.length > LONGEST_LINE ? text.length : text.lastIndexOf('\n') + 1;
+    this.unsearched = text.slice(end);
+    if (end === 0) return;
+    const lines = this.searched + plainText(text.slice(0, end));
+    this.failed = matchingLine(pattern, lines);
+    this.searched = lines.length > KEPT ? lines.slice(-KEPT).replace(/^.*\n/, '') : lines;
+  }
+}
+
+export class Consoles {
+  /** The first serial port. */
+  readonly serial: Serial;
+  readonly all: Serial[];
+  /** The ports whose output cannot be read. */
+  readonly unread: string[] = [];
+
+  constructor(
+    awaited?: string,
+    readonly failOn?: RegExp,
+  ) {
+    this.serial = new Serial('the serial port', awaited, failOn);
+    this.all = [this.serial];
+  }
+
+  add(name: string): Serial {
+    const serial = new Serial(name, undefined, this.failOn);
+    this.all.push(serial);
+    return serial;
+  }
+
+  /** How much has been printed in all. */
+  get length(): number {
+    return this.all.reduce((sum, { length }) => sum + length, 0);
   }
 }

@@ -2,6 +2,7 @@
 
 import type { LastRuns } from '../../capture/clues.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
+import type { Unchecked } from '../../tables/unchecked.ts';
 import type { Registers } from '../../x86/registers.ts';
 
 /** The kind of instruction that has just run, or else why the CPU is held. */
@@ -20,8 +21,14 @@ export type TraceReason =
   /** The first store or string operation of an instruction in the suspect range. */
   | 'access'
   | 'zeros'
-  /** The guest has written to the port that would end the emulator. */
-  | 'exit'
+  /** The guest is about to print, and `holdOutput` is on. */
+  | 'output'
+  /** A probed loop has come round again. */
+  | 'visit'
+  /** A CPU keeps returning from handlers and runs no new code, so the exception log may be muted. */
+  | 'flood'
+  /** The log is on again. The CPU entered the handler at `next` from the block at `site`, and `operand` is an `UNLOGGED`. */
+  | 'unmute'
   /** A block of code starts where the BIOS has its vector table. */
   | 'low'
   /** A store to the forbidden range. */
@@ -29,6 +36,9 @@ export type TraceReason =
   /** A watched range has been written to. */
   | 'write'
   | 'mark';
+
+/** What is known of an exception that came while the log was muted. As in plugin/log-muting.c. */
+export const UNLOGGED = { none: 0n, justEntered: 1n, stillOpen: 2n, perhapsOpen: 3n } as const;
 
 export interface InstructionEvent {
   readonly kind: 'step';
@@ -88,19 +98,47 @@ export interface Mark {
   readonly address: bigint;
   /** How often the CPU is held there, before only every 2^n-th time is. */
   readonly stops: number;
+  readonly isHandler?: boolean;
+}
+
+/** What one CPU has done so far. */
+export interface CpuCounts {
+  readonly blocks: number;
+  readonly halts: number;
+  /** How often in a row one instruction has faulted again as soon as its handler returned, if that still goes on. */
+  readonly retries: number;
+}
+
+/** What a loop did in the rounds before its first 'visit'. */
+export interface ProbedLoop {
+  readonly blocks: number;
+  /** How often it ran PAUSE, IN or RDTSC. */
+  readonly polls: number;
+  /** The physical addresses of the quadwords that it wrote. Absent if they are too many to keep. */
+  readonly words?: readonly bigint[];
 }
 
 /** The part of an engine that holds a CPU when something happens. Each setter replaces what was set before. */
 export interface TracePlugin {
   start(skipsFirmware: boolean): void;
   watch(ranges: readonly Range[]): void;
-  /** Makes the next store of every instruction a `Store` again. */
+  /** Makes the next store of every instruction a `StoreEvent` again. */
   forgetStores(): void;
   mark(marks: readonly Mark[]): void;
   /** Code in this range of addresses runs with a segment that is null or small. */
   suspect(from: bigint, to: bigint): void;
   /** The first store to these linear addresses is reported. */
   forbid(from: bigint, to: bigint): void;
+  /** Has a CPU held before it prints. */
+  holdOutput(on: boolean): void;
+  /** Starts to follow the loop that this CPU is in, or stops that. Each 'visit' has the number that it gives as its operand. */
+  probeLoop(cpu: number | undefined): bigint;
+  readonly probedLoop: ProbedLoop;
+  counts(cpu: number): CpuCounts;
+  /** Whether code has used FS or GS, or has stored through CS. */
+  readonly usedSegmentPrefix: boolean;
+  /** What the plugin itself could not watch. */
+  readonly unchecked: readonly Unchecked[];
   /** As it is now, or as it was at the last mark. */
   lastRuns(cpu: number, atMark: boolean): LastRuns;
   /** How many blocks of new code have run. */

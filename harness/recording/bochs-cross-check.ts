@@ -3,18 +3,19 @@
 import { statSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import type { Capture } from '../../capture/capture.ts';
-import { withBochsRun, withoutLimits } from '../../diagnosis/bochs-cross-check.ts';
+import { mayDifferOnBochs, withBochsRun, withoutLimits } from '../../diagnosis/bochs-cross-check.ts';
 import { EnvironmentError, InputError } from '../../errors/errors.ts';
+import { descendantsOf, FairClock } from '../../host/process-info.ts';
 import { locate } from '../../host/programs.ts';
 import { type Medium, prepareMedium } from '../../images/media.ts';
 import { preloaded } from '../../images/preloaded.ts';
-import { DEFAULT_MEMORY } from '../engines/machine.ts';
-import { cpuCount, hardDisks } from '../engines/qemu/arguments.ts';
-import { type RecordedRun, type RunPlan, record } from './record.ts';
-import type { Stops } from './wait-for-stop.ts';
+import type { GuestSettings } from '../engines/machine.ts';
+import { drivesOf } from '../engines/qemu/machine-config.ts';
+import { type RecordedRun, record } from './record.ts';
+import type { RunPlan, Stops } from './run-plan.ts';
 
 /** After QEMU's end: when Bochs is stopped and read, and when it is given up. */
-const [STOP_MS, GIVE_UP_MS] = [1400, 1800];
+const [STOP_MS, GIVE_UP_MS, POLL_MS] = [1400, 1800, 50];
 /** In the time that it has, Bochs cannot so much as load a larger kernel, nor gdtlab copy a larger disk. */
 const [MOST_KERNEL, MOST_DISK, MOST_CPUS] = [4 << 20, 128 << 20, 8];
 const NOT_QEMU = 'QEMU does not enforce them';
@@ -23,45 +24,62 @@ export class BochsCrossCheck {
   private readonly ending = new AbortController();
   private readonly leader: NonNullable<Stops['leader']> = {};
   /** What it saw, or why it saw nothing. */
-  private readonly outcome: Promise<RecordedRun | string>;
+  private outcome?: Promise<RecordedRun | string>;
 
+  /** Beside the QEMU of a user's command it starts only afterwards, and only if it can add a check. */
   constructor(private readonly plan: RunPlan) {
-    const obstacle = obstacleOf(plan);
-    this.outcome = obstacle ? Promise.resolve(obstacle) : this.run();
-    this.outcome.catch(() => {});
+    if (!plan.launcher) this.start();
   }
 
-  async join({ capture, longestPause, ran }: RecordedRun): Promise<Capture> {
+  private start(): Promise<RecordedRun | string> {
+    const obstacle = obstacleOf(this.plan);
+    this.outcome = obstacle ? Promise.resolve(obstacle) : this.run();
+    this.outcome.catch(() => {});
+    return this.outcome;
+  }
+
+  async join({ capture, longestPause, ran, usedSegmentPrefix }: RecordedRun): Promise<Capture> {
     const { engine, accel, signal } = this.plan.machine;
     if (engine === 'bochs' || accel === 'kvm') return capture;
     if ((capture.fault && !capture.fault.meant) || !capture.stop?.started) return withoutLimits(capture, NOT_QEMU);
-    Object.assign(this.leader, { endsAtMs: performance.now() + STOP_MS, longestPause });
-    const late = 'Bochs, which enforces them, fell behind QEMU';
-    const second = await Promise.race([this.outcome, setTimeout(GIVE_UP_MS, late, { ref: false })]);
+    if (!this.outcome && !mayDifferOnBochs(capture, usedSegmentPrefix)) return capture;
+    const changed = await this.plan.launcher?.obstacle();
+    if (changed) return withoutLimits(capture, `${NOT_QEMU}, and ${changed}`);
+    this.leader.longestPause = longestPause;
+    const second = await this.awaited(this.outcome ?? this.start());
     signal?.throwIfAborted();
     return typeof second === 'string'
       ? withoutLimits(capture, second)
       : withBochsRun(capture, second.capture, ran ?? (() => true));
   }
 
+  /** Only the time that a busy host gives Bochs counts. */
+  private async awaited(outcome: Promise<RecordedRun | string>): Promise<RecordedRun | string> {
+    const clock = new FairClock(() => descendantsOf(process.pid));
+    for (let ms = 0; ms < GIVE_UP_MS; ms = clock.now()) {
+      this.leader.isOver = ms >= STOP_MS;
+      const result = await Promise.race([outcome, setTimeout(POLL_MS, undefined, { ref: false })]);
+      if (result) return result;
+    }
+    return 'Bochs, which enforces them, fell behind QEMU';
+  }
+
   async close(): Promise<void> {
     this.ending.abort();
-    await this.outcome.catch(() => {});
+    await this.outcome?.catch(() => {});
   }
 
   private async run(): Promise<RecordedRun | string> {
     const { kernel, stops, machine: asked } = this.plan;
-    const { append, initrd, memory = DEFAULT_MEMORY } = asked;
     const machine = {
+      ...asked,
       engine: 'bochs',
-      append,
-      initrd,
-      memory,
-      smp: cpuCount(asked),
+      qemuArguments: [],
+      timeout: 3 * asked.timeout,
       signal: this.ending.signal,
     } as const;
     const medium = async (folder: string): Promise<Medium> => ({
-      ...((kernel.direct && (await preloaded(kernel, folder, machine, memory))) ||
+      ...((kernel.direct && (await preloaded(kernel, folder, machine, machine.memory))) ||
         (await prepareMedium(kernel, folder, machine))),
       disks: hardDisks(asked),
     });
@@ -69,7 +87,7 @@ export class BochsCrossCheck {
       ...stops,
       after: undefined,
       keepRunning: false,
-      now: undefined,
+      input: undefined,
       timeout: 3 * stops.timeout,
       leader: this.leader,
     };
@@ -82,6 +100,7 @@ export class BochsCrossCheck {
         launcher: undefined,
         checksAccesses: false,
         ownClock: true,
+        failOn: undefined,
         onProgress: undefined,
       });
     } catch (error) {
@@ -91,12 +110,19 @@ export class BochsCrossCheck {
   }
 }
 
-function obstacleOf({ kernel, machine, history, stops, launcher }: RunPlan): string | undefined {
-  if (machine.engine || machine.accel === 'kvm' || !history) return NOT_QEMU;
+/** The further raw IDE disks among the user's arguments. The first place is the image's own. */
+function hardDisks({ qemuArguments }: GuestSettings): NonNullable<Medium['disks']> {
+  return drivesOf(qemuArguments).flatMap(({ file, ideIndex: index = 0 }) =>
+    file && index > 0 && index < 4 ? { file, index } : [],
+  );
+}
+
+function obstacleOf({ kernel, machine, history, stops, launcher, checksAccesses }: RunPlan): string | undefined {
+  if (!checksAccesses || machine.accel === 'kvm' || !history) return NOT_QEMU;
   if (launcher && !kernel.path) return `${NOT_QEMU}, and Bochs cannot boot what this command line boots`;
   if (!locate('bochs')) return `${NOT_QEMU}, and Bochs is not installed`;
   if (kernel.kind === 'pvh' || kernel.firmware === 'uefi') return `${NOT_QEMU}, and Bochs cannot boot this image`;
-  const cpus = cpuCount(machine);
+  const cpus = machine.cpus;
   if (cpus > MOST_CPUS || (cpus > 1 && stops.until)) return `${NOT_QEMU}, and Bochs cannot follow with ${cpus} CPUs`;
   const disks = hardDisks(machine).map(({ file }) => statSync(file, { throwIfNoEntry: false })?.size ?? Number.NaN);
   const most = kernel.kind === 'cd' ? Number.POSITIVE_INFINITY : kernel.kind === 'disk' ? MOST_DISK : MOST_KERNEL;

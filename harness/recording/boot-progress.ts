@@ -1,12 +1,14 @@
 // What the parts of a check share about one run of a kernel.
 
 import type { TableLoad } from '../../capture/history/events.ts';
-import { type KnownOwners, ownerOf } from '../../capture/table-owner.ts';
+import type { Owner } from '../../capture/table-owner.ts';
+import { type KnownOwners, ownerOf, runsFirmware } from '../../capture/table-owner.ts';
 import type { Kernel } from '../../inputs/kernel.ts';
 import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
 import { sameRegister } from '../../x86/gdtr.ts';
-import { LinearMemory, type PhysicalMemory } from '../../x86/paging.ts';
+import { LinearMemory, PhysicalMemory } from '../../x86/paging.ts';
 import { linearIp, type Registers } from '../../x86/registers.ts';
+import type { Guest } from '../engines/machine.ts';
 import type { Serial } from '../engines/serial.ts';
 
 const BOOT_SECTOR = { start: 0x7c00n, end: 0x7e00n };
@@ -17,6 +19,9 @@ const HAND_OVER_LIMIT = 0x20;
 
 export class BootProgress {
   owners: KnownOwners;
+  /** Whether the kernel runs, and whether at least the image's first code has, such as a boot sector. */
+  hasStarted = false;
+  hasEntered = false;
   private hasSeenLoader = false;
 
   /** `allows` tells the instructions whose exceptions are meant. */
@@ -45,6 +50,32 @@ export class BootProgress {
     const isInPlace = atEntry && this.symbolMap.linked(linearIp(atEntry)) !== undefined;
     if (this.symbolMap.elf && registers.cpl === 0 && !isInPlace)
       this.symbolMap.relocate(ip, await new LinearMemory(memory, registers).read(ip, CODE_SAMPLE));
+  }
+
+  /** Notes whether the kernel has started, and gives whose table the first CPU is on. */
+  async sample(guest: Guest, first: Registers): Promise<Owner> {
+    const owner = await ownerOf(first, new LinearMemory(new PhysicalMemory(guest), first), this.owners);
+    this.hasStarted ||= this.showsKernel(guest, first, owner);
+    return owner;
+  }
+
+  private showsKernel({ missesBreakpoints = false, lacksBreakpoints }: Guest, first: Registers, owner: Owner): boolean {
+    const { kernel, serial, owners } = this;
+    const ip = linearIp(first);
+    if (kernel.entries.length > 0) {
+      // A loader of the user's own may jump past the entry point, and an engine may run past it.
+      const mayBePastEntry = !kernel.direct || missesBreakpoints || lacksBreakpoints === true;
+      const inKernel = kernel.elf?.loads.some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size));
+      return (
+        owners.atEntry !== undefined ||
+        (mayBePastEntry && !owner && first.mode !== 'real' && (inKernel ?? missesBreakpoints))
+      );
+    }
+    if (kernel.firmware === 'uefi') return serial.applicationStarted;
+    // On a disk or a CD, the boot loader may be all that there is to check.
+    return (
+      !owner || (owner === 'loader' && (kernel.kind === 'cd' || kernel.kind === 'disk') && !runsFirmware(first, owners))
+    );
   }
 
   /** Until UEFI starts the image, every table is the firmware's. */

@@ -38,6 +38,20 @@ export class LiveTables {
     return this.stores.size > 0;
   }
 
+  get hasLdt(): boolean {
+    return this.all.some(({ kind }) => kind === 'ldt');
+  }
+
+  /** Whether an exception leads to a task of its own. */
+  get hasTaskGates(): boolean {
+    return [...this.held].some(([index, { registers, tables }]) => {
+      const idt = tables.find(({ kind }) => kind === 'idt')?.quads;
+      return gatesOf({ live: { index, registers, idt }, mode: tableMode(registers) }).some(
+        ({ gate }) => gate.kind === 'task-gate',
+      );
+    });
+  }
+
   /** Where the exceptions' handlers start. */
   get handlers(): { vector: number; address: bigint }[] {
     return [...this.held].flatMap(([index, { registers, tables }]) => {

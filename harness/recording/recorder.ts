@@ -18,6 +18,7 @@ import type { Delivery, InstructionEvent, Mark, TraceEvent } from '../engines/tr
 import type { BootProgress } from './boot-progress.ts';
 import { ExceptionTracker } from './exception-tracker.ts';
 import { LiveTables } from './live-tables.ts';
+import { MutedLog } from './muted-log.ts';
 import { readQuads, readTables } from './read-cpus.ts';
 import { unenforcedFaultAt } from './unenforced-faults.ts';
 
@@ -30,6 +31,7 @@ const STOPS = { protection: 64, other: 8, resumption: 64 } as const;
 
 export class Recorder {
   readonly exceptions: ExceptionTracker;
+  readonly mutedLog: MutedLog;
   /** Set once a CPU has run into zeros. */
   ranOff?: Fault;
   private readonly eventLog = new EventLog();
@@ -40,14 +42,15 @@ export class Recorder {
   private states = 0;
   private marked = '';
   private suspectRing?: number;
-  private guest!: Guest;
 
   /** With `checksAccesses`, the first accesses through a null or small DS or ES are put to the model. */
   constructor(
+    private readonly guest: Guest,
     private readonly boot: BootProgress,
     private readonly checksAccesses: boolean,
   ) {
     this.exceptions = new ExceptionTracker(boot, this.eventLog);
+    this.mutedLog = new MutedLog(this.exceptions, this.tables);
   }
 
   /** Grows with each new event. */
@@ -55,9 +58,14 @@ export class Recorder {
     return this.eventLog.events.length;
   }
 
+  /** Grows with each new load of a table register, and each new change of mode or ring. */
+  get tableEvents(): number {
+    return this.states;
+  }
+
   /** Before the guest runs. The firmware and gdtlab's own loaders are no part of the history. */
-  attach(guest: Guest): void {
-    this.guest = guest;
+  attach(): void {
+    const { guest } = this;
     const { kind, firmware, entries } = this.boot.kernel;
     const hasBootSector = firmware === 'bios' && (kind === 'cd' || kind === 'disk');
     if (!hasBootSector && guest.lacksBreakpoints && entries.length > 0 && firmware !== 'uefi')
@@ -78,7 +86,11 @@ export class Recorder {
   readonly listen = (traceEvent: TraceEvent): Promise<void> | void => {
     if (traceEvent.kind === 'store') return this.tables.stored(traceEvent);
     if (traceEvent.kind === 'delivery') return this.delivered(traceEvent);
+    if (traceEvent.cause === 'flood')
+      return this.isActive ? this.mutedLog.offered(this.guest, traceEvent.registers as Registers) : undefined;
+    if (traceEvent.cause === 'unmute') return this.unmuted(traceEvent);
     if (traceEvent.cause === 'mark' && this.phase === 'waiting') {
+      this.boot.hasEntered = true;
       const registers = movedTo(traceEvent.registers as Registers, traceEvent.next);
       if (traceEvent.next !== BOOT_SECTOR) this.boot.owners = { ...this.boot.owners, atEntry: registers };
       return this.entered(registers);
@@ -151,11 +163,21 @@ export class Recorder {
     await this.exceptions.describe(memory);
   }
 
+  private async unmuted(event: InstructionEvent): Promise<void> {
+    const memory = new PhysicalMemory(this.guest);
+    const delivery = await this.mutedLog.missed(event, memory);
+    if (!delivery) return;
+    await this.delivered(delivery);
+    await this.exceptions.describe(memory, this.guest.tracePlugin);
+    this.setMarks();
+  }
+
   private stepped(step: InstructionEvent): Promise<void> | void {
     const { cause, cpu, site, next, registers, deliveries = [] } = step;
     const landing = deliveries.find((delivery) => this.known.length < 2 || this.cpuOf(delivery) === cpu);
     const faulted = landing?.isException && BigInt.asUintN(32, (landing.address ?? site) - site) === 0n;
     if (cause === 'return' && !faulted) this.exceptions.outcomes.returned(cpu, site, landing?.address ?? next);
+    if (cause === 'return' && !faulted) this.mutedLog.returned();
     if (cause === 'mark') this.exceptions.outcomes.passed(next, registers?.general.rsp);
     const rest = (): void => {
       for (const delivery of deliveries) this.delivered(delivery);
@@ -271,7 +293,11 @@ export class Recorder {
     const marks = new Map<bigint, Mark>();
     for (const { vector, address } of handlers)
       if (!marks.has(address))
-        marks.set(address, { address, stops: isProtectionFault(vector) ? STOPS.protection : STOPS.other });
+        marks.set(address, {
+          address,
+          stops: isProtectionFault(vector) ? STOPS.protection : STOPS.other,
+          isHandler: true,
+        });
     for (const { address } of this.exceptions.resumptions(new Set(marks.keys())))
       marks.set(address, { address, stops: STOPS.resumption });
     const key = [...marks.keys()].join();

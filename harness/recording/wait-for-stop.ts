@@ -1,44 +1,28 @@
-// Lets a kernel run until it is time to look.
+// Lets one boot of a kernel run until it is time to look.
 
 import type { Stop, StopKind } from '../../capture/capture.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
-import { IdleDetector, type IdleState } from '../../capture/history/idle-detection.ts';
-import { type KnownOwners, type Owner, ownerOf, runsFirmware } from '../../capture/table-owner.ts';
-import { isTableFault } from '../../diagnosis/earlier-states.ts';
-import { mayBeMeant } from '../../diagnosis/rules/crash-rules.ts';
+import type { IdleState } from '../../capture/history/idle-detection.ts';
+import type { Owner } from '../../capture/table-owner.ts';
+import { runsFirmware } from '../../capture/table-owner.ts';
 import { quoted } from '../../errors/errors.ts';
-import type { CodeAddress, Kernel } from '../../inputs/kernel.ts';
-import { LinearMemory, PhysicalMemory } from '../../x86/paging.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
-import { linearIp, type Registers } from '../../x86/registers.ts';
-import type { Guest, GuestEvent } from '../engines/machine.ts';
-import type { Serial } from '../engines/serial.ts';
+import type { Registers } from '../../x86/registers.ts';
+import { linearIp } from '../../x86/registers.ts';
+import type { GuestEvent } from '../engines/machine.ts';
+import type { InstructionEvent, Listener } from '../engines/trace-events.ts';
+import { GuestActivity } from './activity/activity.ts';
 import type { BootProgress } from './boot-progress.ts';
+import { Checkpoints } from './checkpoints.ts';
+import { CodeStops } from './code-stops.ts';
 import { decoder } from './fault-details.ts';
-import { type FinalException, FinalExceptionFinder } from './final-exception.ts';
-import { type CpusRead, readCpus } from './read-cpus.ts';
+import type { FinalException } from './final-exception.ts';
+import { FinalExceptionFinder, isMeant } from './final-exception.ts';
+import { PrintedText } from './printed-text.ts';
 import type { Recorder } from './recorder.ts';
-
-export interface Stops {
-  /** With `state`, only when the CPU is there with that stack and code segment. */
-  readonly until?: CodeAddress & { readonly name: string; readonly state?: Registers };
-  readonly untilSerial?: string;
-  readonly after?: number;
-  readonly timeout: number;
-  /** Only the guest's end, a crash or the user ends the wait. */
-  readonly keepRunning?: boolean;
-  /** Look at once. */
-  readonly now?: AbortSignal;
-  /** For a run that follows another: what is known once that one has ended. */
-  readonly leader?: { endsAtMs?: number; longestPause?: number };
-}
-
-/** Works on the guest wherever a CPU comes to one of some addresses. */
-export interface BreakpointVisitor {
-  readonly addresses: ReadonlySet<bigint>;
-  /** For a CPU of a paused guest. Gives whether the breakpoint that it stands at is still needed. */
-  visit(guest: Guest, cpu: number, registers: Registers): Promise<boolean>;
-}
+import type { RunPlan, Stops } from './run-plan.ts';
+import { awaitsStop, stopOf } from './run-plan.ts';
+import type { Emulator } from './start-emulator.ts';
 
 export interface StopReached {
   readonly stop: Stop;
@@ -47,235 +31,246 @@ export interface StopReached {
   readonly rest?: IdleState;
 }
 
+/** When the guest's first boot began: in real time, and on `Guest.clock`. */
+export interface Start {
+  readonly realMs: number;
+  readonly fairMs: number;
+}
+
 const POLL_MS = 50;
-const LONGEST_GAP_MS = 250;
 const RETRIES = 40;
-const REMEMBER_MS = 1000;
 const DECODER_AFTER = 0.4;
-/** A kernel that resets the machine so late has shown its last words, and is in no boot loop. */
-const LAST_WORDS_SECONDS = 4;
+/** How long a guest on the real clock has to wait: where a run on its own clock can follow, and where none can. */
+const [REAL_CLOCK_MS, USERS_CLOCK_MS] = [1000, 5000];
+/** A handler may well let an instruction fail some thousand times before it mends the cause. */
+const ENDLESS_RETRIES = 50_000;
 
 export class StopWaiter {
   readonly endings: FinalExceptionFinder;
-  /** Replaced where the wait goes on after a rest. */
-  detector = new IdleDetector();
+  readonly activity: GuestActivity;
+  readonly checkpoints: Checkpoints;
   /** Whether the guest has reset the machine or turned it off, so that it cannot run on. */
   hasEnded = false;
-  /** With `keepRunning`, the last that was read. */
-  remembered?: { at: number; progress: number; collected: CpusRead; ending?: FinalException };
-  private started = false;
-  private startedAt = Number.POSITIVE_INFINITY;
+  /** For how many seconds of its clock the kernel ran, before it reset the machine. */
+  ranSeconds = 0;
+  readonly printed: PrintedText;
+  private readonly codeStops: CodeStops;
+  private readonly stops: Stops;
+  private startedAt?: number;
   private loops = 0;
-  private watched = { ms: 0, at: performance.now() };
-  private readonly kernel: Kernel;
-  private readonly serial: Serial;
+  private wasTyped = false;
+  /** The progress at which the guest was last searched for a handler that has given up. */
+  private examined?: number;
+  /** The look that is under way. */
+  private intended?: readonly [StopKind, string];
 
   constructor(
-    private readonly guest: Guest,
+    emulator: Emulator,
     private readonly boot: BootProgress,
-    private readonly stops: Stops,
+    private readonly plan: RunPlan,
     private readonly recorder?: Recorder,
-    private readonly patcher?: BreakpointVisitor,
+    private readonly guest = emulator.guest,
   ) {
-    ({ kernel: this.kernel, serial: this.serial } = boot);
+    this.stops = plan.stops;
     this.endings = new FinalExceptionFinder(guest, boot, recorder);
+    this.checkpoints = new Checkpoints(guest, boot, recorder);
+    this.printed = new PrintedText(guest, emulator.consoles);
+    const progressOf = (): number => (recorder?.progress ?? 0) + emulator.consoles.length;
+    this.activity = new GuestActivity(guest, progressOf, plan.stops.input ? USERS_CLOCK_MS : REAL_CLOCK_MS);
+    this.codeStops = new CodeStops(guest, boot, plan, async (registers) => {
+      await recorder?.entered(registers);
+      this.startedAt = await this.seconds();
+    });
   }
 
-  private get owners(): KnownOwners {
-    return this.boot.owners;
-  }
-
-  private async clock(): Promise<number> {
-    return (await this.guest.seconds()) ?? performance.now() / 1000;
-  }
-
-  /** Real time, without the long gaps between two looks. The guest may have been held through those, and is not at rest. */
-  private watchedMs(): number {
-    const at = performance.now();
-    this.watched = { ms: this.watched.ms + Math.min(at - this.watched.at, LONGEST_GAP_MS), at };
-    return this.watched.ms;
-  }
+  readonly listen: Listener = (event) => {
+    const cause = event.kind === 'step' && event.cause;
+    if (cause === 'visit') return this.activity.visit(event as InstructionEvent);
+    if (cause === 'output') return this.checkpoints.beforeOutput((event as InstructionEvent).registers as Registers);
+    return this.recorder?.listen(event)?.then(() => this.checkpoints.guardOutput());
+  };
 
   /** Leaves the guest paused. */
-  async watch(onProgress?: (seconds: number, serial: string) => void): Promise<StopReached> {
-    const { guest, stops } = this;
-    const { until, after = Number.POSITIVE_INFINITY, timeout } = stops;
+  async wait(start: Start): Promise<StopReached> {
+    const { guest } = this;
     try {
-      const landmarks = [...this.kernel.entries, ...(until ? [until] : [])].map((each) => each.address);
-      for (const address of new Set([...landmarks, ...(this.patcher?.addresses ?? [])]))
-        await guest.setBreakpoint(address, true);
-      const begun = performance.now();
-      for (let seconds = 0; ; seconds = (performance.now() - begun) / 1000) {
-        if (stops.now?.aborted) return await this.look('after', 'when the command ended QEMU');
-        if (seconds >= after) return await this.look('after', `after ${after} s`);
-        if (seconds >= timeout || performance.now() >= (stops.leader?.endsAtMs ?? Number.POSITIVE_INFINITY))
-          return await this.look('timeout', `at the time-out of ${timeout} s`);
-        onProgress?.(seconds, this.serial.text);
-        // A long run will need it, and no CPU waits for it now.
-        if (this.recorder && seconds >= DECODER_AFTER) await decoder();
-        const event = await guest.advance(Math.min(POLL_MS, (Math.min(after, timeout) - seconds) * 1000));
-        if (guest.firstNested) {
-          const last = (await guest.pause()) ?? event;
-          return await this.crashed({ ...guest.firstNested, end: last === 'triple-fault' ? last : 'loop' });
-        }
-        if (this.recorder?.ranOff) {
-          await guest.pause();
-          return await this.crashed(this.recorder.ranOff);
-        }
-        const ended = await this.react(event);
-        if (ended) return ended;
+      await this.codeStops.set();
+      for (;;) {
+        const reached = await this.step(start);
+        if (reached) return reached;
       }
     } catch (error) {
-      if (guest.hasQuit && this.remembered) return this.ended('after', 'last before QEMU was ended');
+      await guest.settle().catch(() => {});
+      if (guest.hasQuit && this.checkpoints.last)
+        return this.ended(...(this.intended ?? ['after', 'last before QEMU was ended']));
       if (!guest.aborted) throw error;
       return this.faulted({ fault: await guest.crash() });
+    } finally {
+      this.activity.stop();
     }
   }
 
+  /** How the run stands if it has ended in this exception. `reached` is a stop that it had come to. */
+  faulted(crash: FinalException, reached?: Stop): StopReached {
+    const { kernel, owners, serial, hasStarted } = this.boot;
+    const own = kernel.firmware === 'uefi' ? serial.applicationStarted : !runsFirmware(crash.fault.registers, owners);
+    const { missed, status } = reached ?? this.ended('fault', '').stop;
+    return { stop: { kind: 'fault', text: 'at the fault', started: hasStarted || own, missed, status }, crash };
+  }
+
+  /** Whether the guest is left to the user, however long it waits. */
+  private get staysUp(): boolean {
+    return this.stops.keepRunning === true || this.wasTyped;
+  }
+
+  private async seconds(): Promise<number> {
+    return (await this.guest.seconds()) ?? this.guest.clock.now() / 1000;
+  }
+
+  private async step({ realMs, fairMs }: Start): Promise<StopReached | undefined> {
+    const { guest, recorder, stops } = this;
+    const { after = Number.POSITIVE_INFINITY, timeout, leader } = stops;
+    const seconds = (performance.now() - realMs) / 1000;
+    const spent = stops.isDefaultTimeout ? (guest.clock.now() - fairMs) / 1000 : seconds;
+    if (seconds >= after) return this.look('after', `after ${after} s`);
+    if ((spent >= timeout && !this.wasTyped) || leader?.isOver) return this.timedOut();
+    this.plan.onProgress?.(seconds, this.boot.serial.text);
+    // A long run will need it, and no CPU waits for it now.
+    if (recorder && seconds >= DECODER_AFTER && !stops.input) await decoder();
+    const event = await guest.advance(Math.min(POLL_MS, (after - seconds) * 1000));
+    if (guest.firstNested) {
+      const last = (await guest.pause()) ?? event;
+      return this.crashed({ ...guest.firstNested, end: last === 'triple-fault' ? last : 'loop' });
+    }
+    if (!recorder?.ranOff) return this.react(event);
+    await guest.pause();
+    return this.crashed(recorder.ranOff);
+  }
+
+  private async timedOut(): Promise<StopReached> {
+    const { activity, stops, guest } = this;
+    const text = `at the time-out of ${stops.timeout} s`;
+    const doing = activity.activity === 'dead' ? 'dead' : activity.isWaiting ? 'waiting' : 'working';
+    const isIdle = doing === 'waiting' && stops.input?.isOpen() && !awaitsStop(stops);
+    const reached = await this.look(
+      isIdle ? 'idle' : 'timeout',
+      isIdle ? `${text}, when the kernel was waiting for input` : text,
+    );
+    if (reached.crash || this.hasEnded || stops.keepRunning) return reached;
+    return { ...reached, stop: { ...reached.stop, guest: doing, owesExit: guest.hasExitDevice || undefined } };
+  }
+
   private async react(event: GuestEvent): Promise<StopReached | undefined> {
+    const { guest } = this;
     switch (event) {
       case 'running':
         return this.poll();
       case 'breakpoint':
-        return this.atBreakpoint();
+        if (!(await this.codeStops.visit())) return undefined;
+        await this.sample();
+        return this.ended('breakpoint', `at ${this.stops.until?.name}`);
       case 'serial':
         return this.look('serial', `when the serial port showed ${quoted(this.stops.untilSerial ?? '')}`);
+      case 'signal':
+        return this.look('after', 'when the command ended QEMU');
+      case 'lost-log':
+        return this.look('after', "when a command in QEMU's monitor took its log away from gdtlab");
       case 'triple-fault':
-        return this.crashed(await this.guest.crash());
-      default:
-        this.hasEnded = true;
-        await this.sample();
-        if (event !== 'reset')
-          return this.ended(
-            'halt',
-            this.guest.exitStatus === undefined
-              ? 'when the guest turned the machine off'
-              : `when the guest ended QEMU with status ${this.guest.exitStatus}`,
-          );
-        return (await this.clock()) - this.startedAt >= LAST_WORDS_SECONDS && !awaitsStop(this.stops)
-          ? this.ended('idle', 'when the guest reset the machine, after some seconds')
-          : this.ended('reset', 'when the guest reset the machine');
+        return this.crashed(await guest.crash());
     }
+    this.hasEnded = true;
+    await this.sample();
+    if (event === 'reset') {
+      this.ranSeconds = (await this.seconds()) - (this.startedAt ?? Number.POSITIVE_INFINITY);
+      if (guest.reboots !== false) return this.ended('reset', 'when the guest reset the machine');
+    }
+    const status = guest.exitStatus;
+    const how =
+      event === 'reset'
+        ? 'ended QEMU by a reset'
+        : status === undefined
+          ? 'turned the machine off'
+          : `ended QEMU with status ${status}`;
+    const { stop } = this.ended('halt', `when the guest ${how}`);
+    return { stop: { ...stop, status: status ?? 0 } };
   }
 
-  private async atBreakpoint(): Promise<StopReached | undefined> {
-    const { guest, kernel } = this;
-    const { until } = this.stops;
-    const memory = new PhysicalMemory(guest);
-    await guest.settle();
-    for (const [cpu, registers] of (await guest.registers()).entries()) {
-      const isAt = async ({ address, bytes }: CodeAddress, sure = false): Promise<boolean> =>
-        linearIp(registers) === address &&
-        (sure || Buffer.from(bytes).equals(await new LinearMemory(memory, registers).read(address, bytes.length)));
-      const entered =
-        !this.owners.atEntry && (await Promise.all(kernel.entries.map((entry) => isAt(entry)))).includes(true);
-      if (entered) {
-        this.boot.owners = { ...this.owners, atEntry: registers };
-        await this.recorder?.entered(registers);
-        this.started = true;
-        this.startedAt = await this.clock();
-        for (const { address } of kernel.entries)
-          if (address !== until?.address && !this.patcher?.addresses.has(address))
-            await guest.setBreakpoint(address, false);
-      }
-      const isKernel = this.owners.atEntry !== undefined || kernel.entries.length === 0 || kernel.kind === 'disk';
-      if (
-        isKernel &&
-        (await this.patcher?.visit(guest, cpu, registers)) === false &&
-        linearIp(registers) !== until?.address
-      )
-        await guest.setBreakpoint(linearIp(registers), false);
-      // A kernel that runs may have patched its own code, and no loader lives in the higher half.
-      const state = until?.state ?? registers;
-      const same =
-        state.general.rsp === registers.general.rsp && state.segments.cs.selector === registers.segments.cs.selector;
-      if (until && same && (await isAt(until, this.owners.atEntry !== undefined || until.address >= 0x8000_0000n))) {
-        await this.sample();
-        this.started ||= until.bytes.length > 0;
-        return this.ended('breakpoint', `at ${until.name}`);
-      }
-    }
-    return undefined;
-  }
-
-  /** The CPUs now, and whose table the first is on. Notes whether the kernel has started. */
+  /** The CPUs now, and whose table the first is on. */
   private async sample(): Promise<{ all: Registers[]; first: Registers; owner: Owner }> {
-    const { guest, kernel, serial, owners } = this;
-    const all = await guest.registers();
+    const all = await this.guest.registers();
     const first = all[0] as Registers;
-    const owner = await ownerOf(first, new LinearMemory(new PhysicalMemory(guest), first), owners);
-    const ip = linearIp(first);
-    if (kernel.entries.length > 0) {
-      const { missesBreakpoints = false } = guest;
-      // A loader of the user's own may jump past the entry point, and an engine may run past it.
-      const mayBePastEntry = !kernel.direct || missesBreakpoints || guest.lacksBreakpoints === true;
-      this.started ||= owners.atEntry !== undefined;
-      const inKernel = kernel.elf?.loads.some(({ virtual, size }) => ip >= virtual && ip < virtual + BigInt(size));
-      this.started ||= mayBePastEntry && !owner && first.mode !== 'real' && (inKernel ?? missesBreakpoints);
-    } else if (kernel.firmware === 'uefi') this.started ||= serial.applicationStarted;
-    // On a disk or a CD, the boot loader may be all that there is to check.
-    else
-      this.started ||=
-        !owner ||
-        (owner === 'loader' && (kernel.kind === 'cd' || kernel.kind === 'disk') && !runsFirmware(first, owners));
-    if (this.started && this.guest.missesBreakpoints) this.recorder?.start();
+    const owner = await this.boot.sample(this.guest, first);
+    if (this.boot.hasStarted && this.guest.missesBreakpoints) this.recorder?.start();
     return { all, first, owner };
   }
 
   private async poll(): Promise<StopReached | undefined> {
-    const { guest, recorder } = this;
+    const { guest, boot, stops, endings } = this;
     const { all, first, owner } = await this.sample();
-    if (this.started && this.startedAt === Number.POSITIVE_INFINITY) this.startedAt = await this.clock();
-    if (!guest.tracePlugin) await recorder?.sample(all);
-    const progress = (guest.tracePlugin?.fresh ?? 0) + (recorder?.progress ?? 0);
-    const rest = this.detector.next(
-      { ms: this.watchedMs(), cpus: all, progress, guestSeconds: await guest.seconds() },
-      this.stops.leader?.longestPause,
+    if (boot.hasStarted) this.startedAt ??= await this.seconds();
+    if (!guest.tracePlugin) await this.recorder?.sample(all);
+    if (this.plan.failOn) await this.printed.readScreen();
+    const mayProbe = !this.staysUp || endings.isPending;
+    const { activity, idle, progress } = await this.activity.observe(all, mayProbe, stops.leader?.longestPause);
+    const endless = await this.endlessException();
+    if (endless) return this.crashed(endless);
+    if (activity === 'dead' && !stops.keepRunning) {
+      const isHalted = all.every(({ halted }) => halted);
+      const reached = await (isHalted
+        ? this.look('halt', 'when the kernel halted')
+        : this.look('idle', 'when the kernel was in an endless loop with interrupts off'));
+      return reached.crash || this.hasEnded ? reached : { stop: { ...reached.stop, guest: 'dead' } };
+    }
+    await this.checkpoints.consider(progress, () =>
+      endings.stuck(activity === 'dead' || idle !== undefined, activity !== 'dead'),
     );
-    if (this.stops.keepRunning) return this.remember(progress, rest);
-    if (rest?.kind === 'halted') return this.look('halt', 'when the kernel halted');
-    this.loops = guest.isLooping() ? this.loops + 1 : 0;
-    const looping = this.loops > 2 && (await guest.pause()) === undefined && (await guest.exceptions()).at(-1);
-    if (looping && !this.boot.allows(linearIp(looping.registers))) return this.crashed({ ...looping, end: 'loop' });
-    if (!rest || (rest.kind === 'circling' && owner)) return undefined;
     // A loader's menu is idle too, and then boots the kernel.
-    const stuckEarly = owner === 'firmware' && this.kernel.firmware === 'bios' && !runsFirmware(first, this.owners);
-    if (!stuckEarly && !(this.started && (!owner || (this.owners.atEntry && !(first.flags & FLAGS.IF)))))
-      return undefined;
-    if (!awaitsStop(this.stops)) return { rest, ...(await this.look('idle', 'when the kernel was idle')) };
-    // The stop may yet come, unless this is an exception handler that has given up.
-    this.detector = new IdleDetector();
+    const stuckEarly = owner === 'firmware' && boot.kernel.firmware === 'bios' && !runsFirmware(first, boot.owners);
+    const isKernel = boot.hasStarted && (!owner || (boot.owners.atEntry !== undefined && !(first.flags & FLAGS.IF)));
+    if (!this.staysUp && stops.input) this.wasTyped = await stops.input.wasTyped(guest);
+    if (activity !== 'dead' && !(idle && (stuckEarly || isKernel))) return undefined;
+    if (!awaitsStop(stops) && !this.staysUp && !stops.input?.isOpen()) {
+      const reached = await this.look('idle', 'when the kernel was idle');
+      return reached.crash || this.hasEnded ? reached : { rest: idle, stop: { ...reached.stop, guest: 'waiting' } };
+    }
+    // The wait goes on, unless this is an exception handler that has given up.
+    await guest.settle();
+    if (!endings.mayBeStuck || progress === this.examined) return undefined;
+    this.examined = progress;
+    const stuck = (): Promise<FinalException | undefined> => endings.stuck(true, activity !== 'dead');
+    const ending = await (guest.frozen?.(stuck) ?? stuck());
+    if (!ending || isMeant(ending)) return undefined;
     const event = await guest.pause();
-    if (event) return this.react(event);
-    const ending = await this.endings.stuck(true);
-    return ending && !isMeant(ending) ? this.faulted(ending) : undefined;
+    return event ? this.react(event) : this.faulted(ending);
   }
 
-  /** The user may end QEMU at any time, and then it is too late to look. */
-  private async remember(progress: number, rest?: IdleState): Promise<StopReached | undefined> {
-    const now = performance.now();
-    const { at = 0, progress: then } = this.remembered ?? {};
-    if (!this.started || progress === then || (!rest && now - at < REMEMBER_MS)) return undefined;
-    if ((await this.guest.monitor('info status')).includes('paused')) return undefined;
-    const event = await this.guest.pause();
-    if (event) return this.react(event);
-    await this.guest.settle();
-    const collected = await readCpus(this.guest, this.owners, this.boot.symbolMap);
-    this.remembered = { at: now, progress, collected, ending: await this.endings.stuck(rest !== undefined) };
-    return undefined;
+  /** It pauses the guest if there is one. */
+  private async endlessException(): Promise<Fault | undefined> {
+    const { guest } = this;
+    if (guest.tracePlugin) {
+      const fault = this.endings.retrying(ENDLESS_RETRIES);
+      return fault && (await guest.pause()) === undefined ? fault : undefined;
+    }
+    this.loops = guest.isLooping() ? this.loops + 1 : 0;
+    const fault = this.loops > 2 && (await guest.pause()) === undefined && (await guest.exceptions()).at(-1);
+    return fault && !this.boot.allows(linearIp(fault.registers)) ? { ...fault, end: 'loop' } : undefined;
   }
 
   private async look(kind: StopKind, text: string): Promise<StopReached> {
-    const { guest } = this;
+    const { guest, boot } = this;
+    // While QEMU stops, the guest may yet end it.
+    this.intended = [kind, text];
+    if (guest.hasExitDevice && guest.tracePlugin) await this.sample().then(() => this.checkpoints.take());
     for (let tries = 0; ; tries++) {
       const event = await guest.pause();
       if (event) return (await this.react(event)) ?? this.ended(kind, text);
       const { first, owner } = await this.sample();
       // A boot loader spends most of its time in calls to the BIOS, which has a table of its own.
-      const inCall = this.started && owner === 'firmware' && runsFirmware(first, this.owners) && kind !== 'halt';
+      const inCall = boot.hasStarted && owner === 'firmware' && runsFirmware(first, boot.owners) && kind !== 'halt';
       if (!inCall || tries === RETRIES) break;
       const next = await guest.advance(1);
-      if (next !== 'running' && next !== 'serial') return (await this.react(next)) ?? this.ended(kind, text);
+      if (!['running', 'serial', 'signal', 'lost-log'].includes(next))
+        return (await this.react(next)) ?? this.ended(kind, text);
     }
     return this.ended(kind, text);
   }
@@ -284,34 +279,7 @@ export class StopWaiter {
     return this.faulted(await this.endings.behind(fault));
   }
 
-  /** How the run stands if it has ended in this exception. `reached` is a stop that it had come to. */
-  faulted(crash: FinalException, reached?: Stop): StopReached {
-    const { kernel, owners, serial } = this;
-    const own = kernel.firmware === 'uefi' ? serial.applicationStarted : !runsFirmware(crash.fault.registers, owners);
-    const { missed } = reached ?? this.ended('fault', '').stop;
-    return { stop: { kind: 'fault', text: 'at the fault', started: this.started || own, missed }, crash };
-  }
-
   private ended(kind: StopKind, text: string): StopReached {
-    const { until, untilSerial, after } = this.stops;
-    const asked = [until?.name, untilSerial === undefined ? undefined : `the serial text ${quoted(untilSerial)}`]
-      .filter(Boolean)
-      .join(' or ');
-    // Serial output may arrive a moment after the halt that follows it.
-    const reached = kind === 'breakpoint' || kind === 'after' || this.serial.matched;
-    const late = kind === 'timeout' && after !== undefined ? `${after} s` : '';
-    return {
-      stop: {
-        kind: this.serial.matched && kind === 'reset' ? 'serial' : kind,
-        text,
-        started: this.started,
-        missed: reached ? undefined : asked || late || undefined,
-      },
-    };
+    return { stop: stopOf(kind, text, this.stops, this.boot) };
   }
 }
-
-export const awaitsStop = ({ until, untilSerial, after }: Stops): boolean =>
-  until !== undefined || untilSerial !== undefined || after !== undefined;
-
-export const isMeant = ({ fault, state }: FinalException): boolean => mayBeMeant(fault) && !isTableFault(fault, state);

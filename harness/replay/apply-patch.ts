@@ -6,7 +6,7 @@ import { range, readNumber, writeNumber } from '../../x86/numbers.ts';
 import { LinearMemory, PhysicalMemory } from '../../x86/paging.ts';
 import { linearIp, type Registers, tableMode } from '../../x86/registers.ts';
 import type { Guest } from '../engines/machine.ts';
-import type { BreakpointVisitor } from '../recording/wait-for-stop.ts';
+import type { BreakpointVisitor } from '../recording/run-plan.ts';
 
 const WRMSR = Uint8Array.of(0x0f, 0x30);
 /** Each stop makes QEMU translate the guest again, so a breakpoint is dropped after so many with nothing to mend. */

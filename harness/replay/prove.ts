@@ -8,11 +8,12 @@ import { type Patch, patchText } from '../../diagnosis/patch.ts';
 import type { Finding } from '../../diagnosis/rule.ts';
 import type { Result } from '../../report/result.ts';
 import { linearIp } from '../../x86/registers.ts';
-import { type RunPlan, record } from '../recording/record.ts';
+import { record } from '../recording/record.ts';
+import type { RunPlan } from '../recording/run-plan.ts';
+import { rerunOf } from '../recording/run-plan.ts';
 import { Patcher } from './apply-patch.ts';
 
 /** How many faults in a row are mended, and how many findings are tried. */
-const MOST_SECONDS = 600;
 const [MOST_ROUNDS, MOST_FINDINGS, MOST_MOMENTS] = [4, 3, 48];
 
 export async function proved(result: Result, plan: RunPlan, ignore?: readonly string[]): Promise<Result> {
@@ -24,11 +25,11 @@ export async function proved(result: Result, plan: RunPlan, ignore?: readonly st
 }
 
 async function prove(first: Finding, result: Result, plan: RunPlan, ignore?: readonly string[]): Promise<Finding> {
-  const obstacle = plan.launcher?.obstacle();
+  const obstacle = await plan.launcher?.obstacle();
   if (obstacle) return { ...first, trial: `Not proved: ${obstacle}.` };
   // Only Bochs raises some faults, so only Bochs can show that they are gone.
   const engine = eventsOf(result.capture.history, 'exception').find((event) => event.engine)?.engine;
-  const machine = engine ? { ...plan.machine, engine, qemuArgs: [] } : plan.machine;
+  const machine = engine ? { ...plan.machine, engine, qemuArguments: [] } : plan.machine;
   const patches: Patch[] = [];
   const moments = new Set<bigint>();
   const story: string[] = [];
@@ -39,12 +40,11 @@ async function prove(first: Finding, result: Result, plan: RunPlan, ignore?: rea
     for (const moment of momentsOf(capture)) moments.add(moment);
     const patcher = new Patcher(patches, [...moments]);
     const { capture: after } = await record({
-      ...plan,
+      ...rerunOf(plan),
       launcher: engine ? undefined : plan.launcher,
-      stops: { ...plan.stops, keepRunning: false, timeout: Math.min(plan.stops.timeout, MOST_SECONDS) },
       machine,
       patcher,
-      onProgress: undefined,
+      logsAll: true,
     });
     const findings = judge(after, ignore).filter(({ severity }) => severity !== 'note');
     const change = `${patches.length > 1 ? 'With that and' : 'With'} ${patchText(patch)}`;

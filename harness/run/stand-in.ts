@@ -1,183 +1,103 @@
-// What runs in the place of one QEMU of the user's command: it records and judges the real one.
+// What `run` puts on the PATH in QEMU's place: a shell script that asks gdtlab for the command line, and then becomes
+// QEMU. So the process id, the terminal, the descriptors, the signals and the exit status are QEMU's own.
 
-import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync, writeSync } from 'node:fs';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
-import { deserialize, serialize } from 'node:v8';
-import { EnvironmentError, InputError } from '../../errors/errors.ts';
-import { startChild } from '../../host/child.ts';
-import { tryTool } from '../../host/tools.ts';
-import { listOf } from '../../images/media.ts';
-import { openElf } from '../../inputs/elf.ts';
-import { type Kernel, recognise } from '../../inputs/kernel.ts';
-import type { Result } from '../../report/result.ts';
-import { type CheckOptions, examine } from '../check/check.ts';
-import {
-  type Argument,
-  drivesOf,
-  isQuestion,
-  isUefi,
-  memoryOf,
-  modulesOf,
-  parseArguments,
-  valuesOf,
-} from '../engines/qemu/command-line.ts';
-import { CommandLauncher } from './launcher.ts';
-import { asksForHardware, hasOwnDebugger, rewritten, serialOf } from './rewrite.ts';
+import { mkfifo, namedPipe, openPipe } from '../../host/pipe.ts';
+import { isAlive } from '../../host/process-info.ts';
+import { commandLine } from '../../host/tools.ts';
 
-export type StandInOptions = CheckOptions & { readonly keepRunning?: boolean };
+export const QEMU_NAMES = ['qemu-system-x86_64', 'qemu-system-i386'];
 
-/** What one QEMU came to. */
-export type QemuReport =
-  | { readonly result: Result }
-  | {
-      readonly input: string;
-      readonly kind: 'input' | 'environment' | 'internal';
-      readonly message: string;
-      readonly wasRefused?: boolean;
-    };
+/** One start of QEMU, which waits for its answer. */
+export interface Request {
+  readonly pid: number;
+  /** The real QEMU. */
+  readonly file: string;
+  readonly words: readonly string[];
+  readonly cwd: string;
+  readonly input: 'terminal' | 'pipe' | 'file';
+  /** The path of its terminal. */
+  readonly terminal: string;
+  readonly hasDisplay: boolean;
+  /** Has it run these lines of shell, and then QEMU with these arguments, or else with its own. Only the first call counts. */
+  answer(words?: readonly string[], before?: readonly string[]): void;
+}
 
-export const OPTIONS_FILE = 'options';
-const FOREVER = 86_400;
-const ON_TCG = { what: 'the real CPU', why: 'KVM was asked for, and the run used TCG' };
+export class StandIns {
+  /** The folder to put first on the PATH. */
+  readonly bin: string;
+  private requests?: Socket;
 
-/** Gives the status for the command. `now` fires when the command wants QEMU to end. */
-export async function standIn(
-  folder: string,
-  file: string,
-  words: readonly string[],
-  now: AbortSignal,
-): Promise<number> {
-  const given = parseArguments(words);
-  const passOn = async (): Promise<number> =>
-    (await startChild(file, words, { stdio: 'inherit', detached: false }).ended).exitCode ?? 1;
-  if (isQuestion(given) || bootedBy(given).length === 0) return passOn();
-  const options = deserialize(readFileSync(join(folder, OPTIONS_FILE))) as StandInOptions;
-  // The names sort in the order in which the QEMUs started.
-  const name = join(folder, `${String(process.hrtime.bigint()).padStart(20, '0')}-${process.pid}`);
-  const input = bootedBy(given)[0] ?? file;
-  writeFileSync(`${name}.begun`, input);
-  const tell = (outcome: QemuReport): void => {
-    writeFileSync(`${name}.partial`, serialize(outcome));
-    renameSync(`${name}.partial`, `${name}.outcome`);
-  };
-  const keepRunning = options.keepRunning === true || given.some((each) => each.name === 'S');
-  const launcher = new CommandLauncher({
-    file,
-    given,
-    keepRunning,
-    now,
-    canOpenWindow: await canOpenWindow(file, given),
-  });
-  try {
-    refuse(given, options);
-    if (asksForHardware(given))
-      process.stderr.write('gdtlab: KVM was asked for, and this run uses TCG, which shows what the kernel does\n');
-    const hosting = {
-      launcher,
-      keepRunning,
-      now,
-      // A clock that jumps ahead would cut short a wait for the user or the network.
-      allowsOwnClock:
-        !keepRunning &&
-        !given.some(
-          ({ name, value }) =>
-            /^(icount|rtc|s|gdb|netdev)$/.test(name) || (/^(net|nic)$/.test(name) && value !== 'none'),
-        ),
-      unchecked: asksForHardware(given) ? [ON_TCG] : [],
-    };
-    const machine = {
-      qemuArgs: words,
-      append: valuesOf(given, 'append').at(-1),
-      initrd: modulesOf(given),
-      memory: memoryOf(given),
-    };
-    const waits = keepRunning ? { timeout: options.timeout ?? FOREVER } : {};
-    tell({
-      result: await examine(
-        input,
-        kernelOf(given, listOf(options.symbols).at(-1)),
-        { ...options, ...machine, ...waits },
-        hosting,
-      ),
+  constructor(private readonly folder: string) {
+    this.bin = join(folder, 'bin');
+    mkdirSync(this.bin);
+  }
+
+  add(name: string, real: string): void {
+    const quote = (word: string): string => commandLine(word, []);
+    const [own, qemu] = [`${quote(this.folder)}/$$`, quote(real)];
+    const script = [
+      '#!/bin/sh',
+      // A QEMU that starts after gdtlab has gone runs as it would without it.
+      `${quote(mkfifo())} ${own}.ready 2>/dev/null || exec ${qemu} "$@"`,
+      'if [ -t 0 ]; then set -- "terminal $(tty 2>/dev/null)" "$@"',
+      'elif [ -p /dev/stdin ] || [ -S /dev/stdin ]; then set -- pipe "$@"',
+      'else set -- file "$@"; fi',
+      `printf '%s\\0' ${qemu} "$PWD" "$DISPLAY$WAYLAND_DISPLAY" "$@" >${own}.request`,
+      'shift',
+      // The pipe is open before gdtlab hears of it, so the answer cannot be lost.
+      `{ echo $$ >${quote(this.folder)}/requests; read -r gdtlab_ready; } <>${own}.ready`,
+      `. ${own}.answer`,
+    ];
+    writeFileSync(join(this.bin, name), `${script.join('\n')}\n`, { mode: 0o755 });
+  }
+
+  async listen(onRequest: (request: Request) => void): Promise<void> {
+    let partial = '';
+    this.requests = (await namedPipe(this.folder, 'requests')).on('data', (bytes: Buffer) => {
+      const lines = (partial + bytes.toString()).split('\n');
+      partial = lines.pop() ?? '';
+      for (const line of lines) onRequest(this.requestOf(Number(line)));
     });
-    return launcher.status ?? 0;
-  } catch (error) {
-    const kind = error instanceof InputError ? 'input' : error instanceof EnvironmentError ? 'environment' : 'internal';
-    const { message, stack = message } = error as Error;
-    const hasQuit = kind === 'environment' && launcher.ownStatus === 0;
-    tell({
+  }
+
+  /** Whether a stand-in has started, and has yet to be heard or answered. */
+  get isStarting(): boolean {
+    return readdirSync(this.folder).some((name) => name.endsWith('.ready') && isAlive(Number.parseInt(name, 10)));
+  }
+
+  close(): void {
+    this.requests?.destroy();
+  }
+
+  private requestOf(pid: number): Request {
+    const path = (ending: string): string => join(this.folder, `${pid}.${ending}`);
+    const [file = '', cwd = '', display, stdin = '', ...words] = readFileSync(path('request'), 'utf8')
+      .split('\0')
+      .slice(0, -1);
+    const [input, terminal = ''] = stdin.split(' ') as [Request['input'], string?];
+    let isAnswered = false;
+    const answer: Request['answer'] = (given, before = []) => {
+      if (isAnswered) return;
+      isAnswered = true;
+      const command = given ? commandLine(file, given) : `${commandLine(file, [])} "$@"`;
+      writeFileSync(path('answer'), `${[...before, `exec ${command}`].join('\n')}\n`);
+      const ready = openPipe(path('ready'));
+      for (const ending of ['request', 'ready']) rmSync(path(ending));
+      writeSync(ready, '\n');
+      closeSync(ready);
+    };
+    return {
+      pid,
+      file,
+      words,
+      cwd,
       input,
-      kind,
-      wasRefused: !launcher.hasBegun && Boolean(launcher.ownStatus),
-      message: hasQuit
-        ? 'QEMU was ended before gdtlab had looked at the kernel; pass --keep-running if you end it yourself'
-        : kind === 'internal'
-          ? stack
-          : message,
-    });
-    return launcher.status ?? launcher.ownStatus ?? 1;
+      terminal,
+      hasDisplay: Boolean(display) || process.platform === 'darwin',
+      answer,
+    };
   }
-}
-
-function refuse(given: readonly Argument[], { until, untilSerial }: StandInOptions): void {
-  const alien = given.find(({ name }) => /^(daemonize|incoming|loadvm|preconfig)$/.test(name));
-  if (alien)
-    throw new InputError(
-      `gdtlab has to see the guest from its reset, as a child of its own, which -${alien.name} does not allow`,
-    );
-  if (until !== undefined && hasOwnDebugger(given))
-    throw new InputError(
-      "--until needs QEMU's gdb stub, which the command takes for itself; use --until-serial or --after",
-    );
-  if (untilSerial !== undefined && !serialOf(rewritten(given, false)))
-    throw new InputError("--until-serial needs the guest's first serial port on standard output or in a file");
-}
-
-/** What the machine boots, likeliest first. */
-function bootedBy(given: readonly Argument[]): string[] {
-  const boot = valuesOf(given, 'boot').at(-1) ?? '';
-  const order = `${/(?:^|order=|once=)([a-dn]+)(?:,|$)/.exec(boot)?.[1] ?? ''}cad`;
-  const rank = { disk: order.indexOf('c'), floppy: order.indexOf('a'), cd: order.indexOf('d'), flash: 9 };
-  const isFirst = ({ value = '' }: Argument): number => Number(/index=0\b|bootindex=[01]\b/.test(value));
-  const drives = drivesOf(
-    given.toSorted((a, b) => isFirst(b) + Number(b.name === 'hda') - isFirst(a) - Number(a.name === 'hda')),
-  )
-    .filter(({ kind }) => kind !== 'flash' || !isUefi(given))
-    .sort((a, b) => rank[a.kind] - rank[b.kind]);
-  const files = [
-    ...valuesOf(given, 'kernel').slice(-1),
-    ...drives.map(({ file }) => file),
-    ...(isUefi(given) ? [] : valuesOf(given, 'bios')),
-  ];
-  // A disk that holds only data boots nothing.
-  return files.toSorted((a, b) => Number(!known(a)) - Number(!known(b)));
-}
-
-function known(path: string, symbols?: string, firmware?: Kernel['firmware']): Kernel | undefined {
-  try {
-    return recognise(path, symbols, firmware);
-  } catch (error) {
-    if (error instanceof InputError) return undefined;
-    throw error;
-  }
-}
-
-function kernelOf(given: readonly Argument[], symbols?: string): Kernel {
-  const [path = ''] = bootedBy(given);
-  const firmware = isUefi(given) ? 'uefi' : 'bios';
-  const elf = symbols === undefined ? undefined : openElf(symbols);
-  const kernel = known(path, symbols, firmware);
-  const isDirect = valuesOf(given, 'kernel').includes(path);
-  return kernel
-    ? { ...kernel, direct: isDirect && kernel.kind !== 'uefi' }
-    : { path: '', size: 0, kind: isDirect ? 'linux' : 'disk', firmware, direct: false, elf, entries: [] };
-}
-
-async function canOpenWindow(file: string, given: readonly Argument[]): Promise<boolean> {
-  const { DISPLAY, WAYLAND_DISPLAY } = process.env;
-  const isHeadless = given.some(({ name, value }) => name === 'nographic' || (name === 'display' && value === 'none'));
-  if (isHeadless || !(DISPLAY || WAYLAND_DISPLAY || process.platform === 'darwin')) return false;
-  return /^(gtk|sdl|cocoa)$/m.test(
-    (await tryTool(file, ['-display', 'help'], { cwd: process.cwd(), seconds: 10 })).output,
-  );
 }

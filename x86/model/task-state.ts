@@ -36,7 +36,12 @@ export function switchStack(cpu: Cpu, ring: number, frame: number, ist?: number)
 }
 
 /** IN or OUT of `size` bytes. */
-export function portAccess(cpu: Cpu, port: number, size = 1, iopl = 0): Outcome {
+export function portAccess(
+  cpu: { readonly cpl: number; readonly tr?: Pick<NonNullable<Cpu['tr']>, 'selector' | 'limit' | 'bytes' | 'bits'> },
+  port: number,
+  size = 1,
+  iopl = 0,
+): Outcome {
   if (cpu.cpl <= iopl) return OK;
   const { tr } = cpu;
   const denied = refuseZero(GP, 'io-denied', tr?.selector ?? 0);

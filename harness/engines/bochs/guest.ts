@@ -3,11 +3,12 @@
 import type { Socket } from 'node:net';
 import type { Fault } from '../../../capture/cpu-state.ts';
 import { namedPipe } from '../../../host/pipe.ts';
+import { FairClock } from '../../../host/process-info.ts';
 import { scratchFolder } from '../../../host/scratch.ts';
 import type { Medium } from '../../../images/media.ts';
 import { hex, range } from '../../../x86/numbers.ts';
 import { linearIp, type Msrs } from '../../../x86/registers.ts';
-import type { Guest, GuestEditor, GuestEvent, GuestOptions, Recording } from '../machine.ts';
+import type { Guest, GuestEditor, GuestEvent, GuestSettings, Recording } from '../machine.ts';
 import type { Serial } from '../serial.ts';
 import { parseIncidents } from './debugger-text.ts';
 import { BochsMachine, SPEED } from './machine.ts';
@@ -22,6 +23,7 @@ const SLOW = 8_000_000;
 
 export class BochsGuest extends BochsMachine implements Guest {
   readonly aborted = false;
+  readonly clock: FairClock;
   private readonly breakpoints = new Map<bigint, string>();
   private readonly replay: ExceptionReplay;
   private readonly speed: number;
@@ -30,7 +32,7 @@ export class BochsGuest extends BochsMachine implements Guest {
     folder: string,
     medium: Medium,
     serial: Serial,
-    options: GuestOptions,
+    options: GuestSettings,
     recording: Recording,
   ): Promise<BochsGuest> {
     const settings = settingsFor(folder, medium, options);
@@ -49,15 +51,16 @@ export class BochsGuest extends BochsMachine implements Guest {
     settings: readonly string[],
     private readonly port: Socket,
     private readonly serial: Serial,
-    private readonly options: GuestOptions,
+    private readonly options: GuestSettings,
     private readonly recording: Recording,
   ) {
-    const [cpus, speed] = [options.smp ?? 1, recording.ownClock ? SLOW : SPEED];
+    const [cpus, speed] = [options.cpus, recording.ownClock ? SLOW : SPEED];
     super(folder, [...settings, 'com1: enabled=1, mode=file, dev=serial'], cpus, true, speed);
     this.speed = speed;
+    this.clock = new FairClock(() => [this.process.pid]);
     const again = (): BochsMachine =>
       new BochsMachine(scratchFolder(), [...settings, 'com1: enabled=1, mode=null'], cpus, false, speed);
-    this.replay = new ExceptionReplay(again, recording, 2 * (options.timeout ?? 60));
+    this.replay = new ExceptionReplay(again, recording, 2 * options.timeout);
     this.onLine = (line) => this.replay.add(line);
     if (this.showsReturns) this.send('show int');
     this.port.on('data', (bytes: Buffer) => {
@@ -68,7 +71,7 @@ export class BochsGuest extends BochsMachine implements Guest {
 
   /** Several CPUs take turns of five instructions, and the debugger looks for no breakpoint at the end of a turn. */
   get missesBreakpoints(): boolean {
-    return (this.options.smp ?? 1) > 1;
+    return this.options.cpus > 1;
   }
 
   /** `show int` does not say which CPU returns. */
@@ -159,7 +162,7 @@ export class BochsGuest extends BochsMachine implements Guest {
     const read = async (cpu: number, name: string): Promise<string | undefined> =>
       /= (0x[\da-f]+)/.exec(await this.monitor(`show "cpu${cpu}.MSR.${name}"`))?.[1];
     const all: Msrs[] = [];
-    for (const cpu of range(this.options.smp ?? 1)) {
+    for (const cpu of range(this.options.cpus)) {
       const [star, sysenter] = [await read(cpu, 'star'), await read(cpu, 'sysenter_cs_msr')];
       if (star === undefined || sysenter === undefined) return undefined;
       const other = await read(cpu, 'kernelgsbase');

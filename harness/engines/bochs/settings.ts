@@ -4,12 +4,12 @@ import { chmodSync, constants, copyFileSync, realpathSync, statSync, truncateSyn
 import { join } from 'node:path';
 import { required } from '../../../host/programs.ts';
 import type { Medium } from '../../../images/media.ts';
-import { DEFAULT_MEMORY, type GuestOptions } from '../machine.ts';
+import type { GuestSettings } from '../machine.ts';
 
 const CYLINDER = 16 * 63 * 512;
 const SECOND_CHANNEL = 'ata1: enabled=1, ioaddr1=0x170, ioaddr2=0x370, irq=15';
 
-export function settingsFor(folder: string, medium: Medium, { memory = DEFAULT_MEMORY }: GuestOptions): string[] {
+export function settingsFor(folder: string, medium: Medium, { memory }: GuestSettings): string[] {
   const { kind, file, floppy, disks = [] } = medium;
   const megs = `memory: guest=${memory}, host=${Math.min(memory, 2048)}`;
   if (kind === 'rom') return [megs, `romimage: file=${file}`];

@@ -1,12 +1,12 @@
-// What a QEMU command line says.
-
-import { existsSync } from 'node:fs';
+// The syntax of a QEMU command line. `check` and `run` both read it through this file and machine-config.ts.
 
 export interface Argument {
   /** Without its dashes. Empty for a disk that is given with no option. */
   readonly name: string;
   readonly value?: string;
 }
+
+export type Keys = Readonly<Record<string, string | undefined>>;
 
 /** QEMU's options that take no value. */
 const FLAGS =
@@ -29,12 +29,41 @@ export const wordsOf = (all: readonly Argument[]): string[] =>
 export const valuesOf = (all: readonly Argument[], ...names: string[]): string[] =>
   all.filter(({ name }) => names.includes(name)).map(({ value = '' }) => value);
 
+export const has = (all: readonly Argument[], ...names: string[]): boolean =>
+  all.some(({ name }) => names.includes(name));
+
+export const without = (all: readonly Argument[], ...names: string[]): Argument[] =>
+  all.filter(({ name }) => !names.includes(name));
+
 /** The parts of a value. Two commas stand for one. */
 export const partsOf = (value: string): string[] =>
   (value.match(/(?:[^,]|,,)+/g) ?? []).map((part) => part.replaceAll(',,', ','));
 
-export function keysOf(value: string): Record<string, string | undefined> {
-  return Object.fromEntries(partsOf(value).map((part) => /^([^=]*)=?(.*)$/s.exec(part)?.slice(1) ?? []));
+export const escapeCommas = (text: string): string => text.replaceAll(',', ',,');
+
+/** A value's keys, also from JSON, whose nested keys get dots. A first part with no key gets the key `implied`. */
+export function keysOf(value: string, implied?: string): Keys {
+  if (value.startsWith('{')) return Object.fromEntries(flattened(jsonOf(value), ''));
+  return Object.fromEntries(
+    partsOf(value).map((part, index) =>
+      implied && index === 0 && !part.includes('=') ? [implied, part] : (/^([^=]*)=?(.*)$/s.exec(part)?.slice(1) ?? []),
+    ),
+  );
+}
+
+/** QEMU's JSON may have single quotes. What does not parse is QEMU's to refuse. */
+function jsonOf(text: string): unknown {
+  try {
+    return JSON.parse(text.includes('"') ? text : text.replaceAll("'", '"'));
+  } catch {
+    return {};
+  }
+}
+
+function flattened(value: unknown, path: string): [string, string][] {
+  if (typeof value !== 'object' || value === null)
+    return [[path, value === true ? 'on' : value === false ? 'off' : String(value)]];
+  return Object.entries(value).flatMap(([key, each]) => flattened(each, path ? `${path}.${key}` : key));
 }
 
 /** Whether it only asks QEMU something, and runs no guest. */
@@ -44,44 +73,16 @@ export const isQuestion = (all: readonly Argument[]): boolean =>
       /^(h|help|version)$/.test(name) || (!/^(append|name|)$/.test(name) && /(^|,)(help|\?)$/.test(value)),
   );
 
-export interface Drive {
-  readonly file: string;
-  readonly kind: 'disk' | 'cd' | 'floppy' | 'flash';
-  readonly isWritable: boolean;
-}
+const OPTION_OF_GROUP: Keys = { 'smp-opts': 'smp', 'boot-opts': 'boot', memory: 'm' };
 
-export function drivesOf(all: readonly Argument[]): Drive[] {
-  const isKept = all.some(({ name }) => name === 'snapshot');
-  return all.flatMap(({ name, value = '' }): Drive[] => {
-    const plain = /^(hd[a-d]|)$/.test(name)
-      ? 'disk'
-      : ({ cdrom: 'cd', fda: 'floppy', fdb: 'floppy', pflash: 'flash' } as const)[name];
-    if (plain) return [{ file: value, kind: plain, isWritable: plain !== 'cd' && !isKept }];
-    const keys = name === 'drive' || name === 'blockdev' ? keysOf(value) : {};
-    const file = keys.file && name === 'drive' ? keys.file : (keys.filename ?? keys['file.filename']);
-    const kind =
-      keys.media === 'cdrom' ? 'cd' : keys.if === 'pflash' ? 'flash' : keys.if === 'floppy' ? 'floppy' : 'disk';
-    const isLocked = [keys.readonly, keys['read-only'], keys.snapshot].some((each) => each === 'on' || each === '');
-    return file ? [{ file, kind, isWritable: kind !== 'cd' && !isLocked && !(isKept && name === 'drive') }] : [];
-  });
-}
-
-export function isUefi(all: readonly Argument[]): boolean {
-  const firmware = [
-    ...valuesOf(all, 'bios'),
-    ...drivesOf(all).flatMap(({ kind, file }) => (kind === 'flash' ? file : [])),
-  ];
-  return firmware.some((file) => /ovmf|edk2|efi|code\.fd/i.test(file));
-}
-
-/** The files of a Multiboot kernel's modules, without their own arguments. */
-export const modulesOf = (all: readonly Argument[]): string[] =>
-  partsOf(valuesOf(all, 'initrd').at(-1) ?? '').map((module) =>
-    existsSync(module) ? module : (module.split(' ')[0] ?? ''),
+/** The options that a file for -readconfig stands for. */
+export function parseConfig(text: string): Argument[] {
+  return [...text.matchAll(/^\s*\[([\w-]+)(?:\s+"([^"]*)")?\]((?:(?!^\s*\[)[\s\S])*)/gm)].map(
+    ([, group = '', id, body = '']) => {
+      const pairs = [...body.matchAll(/^\s*([\w.-]+)\s*=\s*"([^"]*)"/gm)].map(
+        ([, key, value = '']) => `${key}=${escapeCommas(value)}`,
+      );
+      return { name: OPTION_OF_GROUP[group] ?? group, value: [...pairs, ...(id ? [`id=${id}`] : [])].join() };
+    },
   );
-
-/** In MiB. */
-export function memoryOf(all: readonly Argument[]): number {
-  const [, digits = '128', unit = 'M'] = /^(?:size=)?([\d.]+)([KMGT])?/i.exec(valuesOf(all, 'm').at(-1) ?? '') ?? [];
-  return Math.max(1, Math.round(Number(digits) * 1024 ** ('KMGT'.indexOf(unit.toUpperCase()) - 1)));
 }

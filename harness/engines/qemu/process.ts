@@ -1,10 +1,13 @@
 // Starting QEMU with no network and no port: every connection is a socket that it inherits.
 
 import { accessSync, constants } from 'node:fs';
+import type { Duplex } from 'node:stream';
 import { EnvironmentError } from '../../../errors/errors.ts';
 import { EmulatorProcess, type Launch } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';
 import type { MachineOptions } from '../machine.ts';
+import type { Argument } from './command-line.ts';
+import { wordsOf } from './command-line.ts';
 import { Qmp } from './qmp.ts';
 
 export interface Qemu {
@@ -43,7 +46,26 @@ export function hasKvm(): boolean {
 }
 
 /** A command line that is not gdtlab's own. */
-export type Foreign = Pick<Launch, 'file' | 'takesInput'>;
+export type Foreign = Pick<Launch, 'file'>;
+
+/** A QEMU that runs a guest, whoever started it. */
+export interface QemuConnection extends Omit<Qemu, 'process'> {
+  readonly process: Pick<EmulatorProcess, 'pid' | 'changes' | 'ended' | 'status' | 'output' | 'exited' | 'close'>;
+  /** The chardev `GDB_CHARDEV`. */
+  readonly gdb: Duplex;
+}
+
+export const GDB_CHARDEV = 'gdtlab-gdb';
+
+export function startGuestQemu(
+  folder: string,
+  options: MachineOptions,
+  args: readonly Argument[],
+  { cwd, foreign }: { cwd: string; foreign?: Foreign },
+): QemuConnection {
+  const qemu = startQemu(folder, options, [GDB_CHARDEV], wordsOf(args), { cwd, foreign });
+  return { ...qemu, gdb: qemu.process.channel(4) };
+}
 
 /** Starts paused. Each of `channels` is a socket, on descriptor 4 and up, and one that has a name is a chardev. */
 export function startQemu(
@@ -53,11 +75,12 @@ export function startQemu(
   args: readonly string[],
   { cwd = folder, foreign, inherits }: Pick<Launch, 'inherits'> & { cwd?: string; foreign?: Foreign } = {},
 ): Qemu {
-  const monitor = foreign ? 'gdtlab-monitor' : 'monitor';
+  const monitor = 'gdtlab-monitor';
   const chardevs = [monitor, ...channels].flatMap((id, index) =>
     id ? ['-chardev', `socket,id=${id},fd=${3 + index}`] : [],
   );
-  const bare = ['-nodefaults', '-no-user-config', '-nic', 'none', '-display', 'none', '-accel', options.accel ?? 'tcg'];
+  const bare = ['-nodefaults', '-no-user-config', '-nic', 'none', '-display', 'none'];
+  if (!args.includes('-accel')) bare.push('-accel', options.accel ?? 'tcg');
   const process = new EmulatorProcess({
     name: 'QEMU',
     file: foreign?.file ?? requireQemu(options),
@@ -66,7 +89,6 @@ export function startQemu(
     cwd,
     channels: 1 + channels.length,
     inherits,
-    takesInput: foreign?.takesInput,
     fatal: options.accel === 'kvm' ? KVM_GAVE_UP : undefined,
   });
   const seconds = Math.max(3, Math.min(options.timeout ?? MONITOR_SECONDS, MONITOR_SECONDS));

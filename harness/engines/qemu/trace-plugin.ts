@@ -1,62 +1,37 @@
-// This side of plugin/lookout.c: the file that both have open.
+// What gdtlab asks of the plugin in plugin/, and reads from it.
 
-import { closeSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import type { LastRuns } from '../../../capture/clues.ts';
-import { toBytes, toQuads } from '../../../x86/numbers.ts';
-import type { Mark, Range, TracePlugin } from '../trace-events.ts';
+import type { Unchecked } from '../../../tables/unchecked.ts';
+import type { CpuCounts, Mark, ProbedLoop, Range, TracePlugin } from '../trace-events.ts';
+import { LAST_RUNS, MOST_CPUS, MOST_LOOP_WORDS, MOST_MARKS, MOST_RANGES, PAGE, SharedState } from './shared-state.ts';
 
-const [MOST_RANGES, MOST_MARKS, PAGE, RAN_BITS] = [256, 512, 4096, 2 ** 25];
-const TRACES = ['return', 'call', 'swapgs', 'earlierSwapgs', 'fs', 'gs', 'cr3', 'cr0'] as const;
-const [MOST_CPUS, TRAIL] = [256, 16 * TRACES.length];
-
-/** The plugin's `shared` structure. */
-const SIZES = {
-  recording: 8,
-  skipsFirmware: 8,
-  suspectFrom: 8,
-  suspectTo: 8,
-  strayFrom: 8,
-  strayTo: 8,
-  generation: 8,
-  rangeCount: 8,
-  markCount: 8,
-  ranges: 32 * MOST_RANGES,
-  marks: 16 * MOST_MARKS,
-  rangeOffsets: PAGE,
-  markOffsets: PAGE,
-  fresh: 8,
-  trails: 2 * TRAIL * MOST_CPUS,
-  ran: RAN_BITS / 8,
-};
-type Field = keyof typeof SIZES;
-
-const offsetOf = (field: Field): number =>
-  Object.values(SIZES)
-    .slice(0, Object.keys(SIZES).indexOf(field))
-    .reduce((sum, size) => sum + size, 0);
+/** A CPU that has run so many blocks since it last retried an instruction has got past it. */
+const MOVED_ON_BLOCKS = 1 << 20;
 
 export class QemuTracePlugin implements TracePlugin {
-  private readonly path: string;
-  private descriptor?: number;
+  readonly state: SharedState;
   private generation = 0n;
+  private boots = 0n;
+  private probes = 0n;
 
   constructor(folder: string) {
-    this.path = join(folder, 'trace-state');
-    this.descriptor = openSync(this.path, 'w+');
-    ftruncateSync(this.descriptor, offsetOf('ran') + SIZES.ran);
-  }
-
-  /** QEMU's arguments. The plugin waits for a byte on the descriptor `answers`. */
-  arguments(library: string, answers: number, exitFile?: string): string[] {
-    return [
-      '-plugin',
-      `file=${library.replaceAll(',', ',,')},shared=${this.path},answers=${answers}${exitFile ? `,exit=${exitFile}` : ''}`,
-    ];
+    this.state = new SharedState(join(folder, 'trace-state'));
   }
 
   start(skipsFirmware: boolean): void {
-    this.write('recording', [1n, BigInt(skipsFirmware)]);
+    this.state.write('recording', [1n, BigInt(skipsFirmware)]);
+  }
+
+  /** Forgets the boot that has ended, and holds no CPU until the next `mark` or `start`. */
+  reset(): void {
+    this.state.write('recording', [0n, 0n, ++this.boots]);
+    this.watch([]);
+    this.mark([]);
+    this.suspect(0n, 0n);
+    this.forbid(0n, 0n);
+    this.probeLoop(undefined);
+    this.holdOutput(false);
   }
 
   watch(all: readonly Range[]): void {
@@ -65,75 +40,97 @@ export class QemuTracePlugin implements TracePlugin {
     // A store of eight bytes may start before the range.
     for (const { physical, length } of ranges)
       for (let at = -7; at < length; at++) offsets[(Number(physical & 0xfffn) + at) & (PAGE - 1)] = 1;
-    this.write(
+    this.state.write(
       'ranges',
       ranges.flatMap(({ linear, physical, length, gates }) => [linear, physical, BigInt(length), BigInt(gates)]),
     );
-    this.write('rangeCount', [BigInt(ranges.length)]);
-    this.write('rangeOffsets', offsets);
+    this.state.write('rangeCount', [BigInt(ranges.length)]);
+    this.state.write('rangeOffsets', offsets);
     this.forgetStores();
   }
 
   forgetStores(): void {
-    this.write('generation', [++this.generation]);
+    this.state.write('generation', [++this.generation]);
   }
 
   mark(all: readonly Mark[]): void {
     const marks = all.slice(0, MOST_MARKS);
     const offsets = new Uint8Array(PAGE);
     for (const { address } of marks) offsets[Number(address & 0xfffn)] = 1;
-    this.write(
+    this.state.write(
       'marks',
-      marks.flatMap(({ address, stops }) => [address, BigInt(stops)]),
+      marks.flatMap(({ address, stops, isHandler = false }) => [address, BigInt(stops), BigInt(isHandler)]),
     );
-    this.write('markCount', [BigInt(marks.length)]);
-    this.write('markOffsets', offsets);
+    this.state.write('markCount', [BigInt(marks.length)]);
+    this.state.write('markOffsets', offsets);
   }
 
   suspect(from: bigint, to: bigint): void {
-    this.write('suspectFrom', [from, to]);
+    this.state.write('suspectFrom', [from, to]);
   }
 
   forbid(from: bigint, to: bigint): void {
-    this.write('strayFrom', [from, to]);
+    this.state.write('strayFrom', [from, to]);
+  }
+
+  holdOutput(on: boolean): void {
+    this.state.write('holdsOutput', [BigInt(on)]);
+  }
+
+  probeLoop(cpu: number | undefined): bigint {
+    if (cpu !== undefined) this.state.write('probedCpu', [BigInt(cpu)]);
+    const number = cpu === undefined ? 0n : ++this.probes;
+    this.state.write('probe', [number]);
+    return number;
+  }
+
+  get probedLoop(): ProbedLoop {
+    const count = Number(this.state.word('loopWordCount'));
+    return {
+      blocks: Number(this.state.word('loopBlocks')),
+      polls: Number(this.state.word('loopPolls')),
+      words: count < MOST_LOOP_WORDS ? this.state.words('loopWords').slice(0, count) : undefined,
+    };
+  }
+
+  counts(cpu: number): CpuCounts {
+    const count = (field: 'blocks' | 'halts' | 'retries' | 'retriedAt'): number =>
+      Number(this.state.ofCpu(cpu, field)[0] ?? 0n);
+    const blocks = count('blocks');
+    return {
+      blocks,
+      halts: count('halts'),
+      retries: blocks - count('retriedAt') < MOVED_ON_BLOCKS ? count('retries') : 0,
+    };
   }
 
   lastRuns(cpu: number, atMark: boolean): LastRuns {
-    const words = toQuads(this.read(offsetOf('trails') + (2 * cpu + Number(atMark)) * TRAIL, TRAIL));
+    const words = this.state.ofCpu(cpu, atMark ? 'atMark' : 'now');
     return Object.fromEntries(
-      TRACES.map((name, at) => [name, { address: words[2 * at], order: Number(words[2 * at + 1]) }] as const).filter(
+      LAST_RUNS.map((name, at) => [name, { address: words[2 * at], order: Number(words[2 * at + 1]) }] as const).filter(
         ([, { order }]) => order > 0,
       ),
     );
   }
 
   get fresh(): number {
-    return Number(this.read(offsetOf('fresh'), 8).readBigUInt64LE());
+    return Number(this.state.word('fresh'));
   }
 
-  /** Above 32 MiB, addresses share bits. */
+  get usedSegmentPrefix(): boolean {
+    return this.state.word('usedSegmentPrefix') !== 0n;
+  }
+
+  get unchecked(): Unchecked[] {
+    const accesses = { what: 'accesses through a null or small segment', why: "the plugin's test of this QEMU failed" };
+    const cpus = { what: `the history of CPU ${MOST_CPUS} and up`, why: 'the plugin has no room for them' };
+    return [
+      ...(this.state.word('cannotTellCallers') ? [accesses] : []),
+      ...(this.state.word('hasUnwatchedCpus') ? [cpus] : []),
+    ];
+  }
+
   ran(): (address: bigint) => boolean {
-    const bits = this.read(offsetOf('ran'), SIZES.ran);
-    return (address) => {
-      const mixed = Math.imul(Number(BigInt.asUintN(32, address >> 24n)), 0x9e37_79b1) >>> 7;
-      const bit = (Number(BigInt.asUintN(25, address)) ^ mixed) % RAN_BITS;
-      return ((bits.readUInt8(bit >> 3) >> (bit & 7)) & 1) === 1;
-    };
-  }
-
-  close(): void {
-    if (this.descriptor !== undefined) closeSync(this.descriptor);
-    this.descriptor = undefined;
-  }
-
-  private write(field: Field, value: readonly bigint[] | Uint8Array): void {
-    const bytes = value instanceof Uint8Array ? value : toBytes(value);
-    if (this.descriptor !== undefined) writeSync(this.descriptor, bytes, 0, bytes.length, offsetOf(field));
-  }
-
-  private read(offset: number, length: number): Buffer {
-    const bytes = Buffer.alloc(length);
-    if (this.descriptor !== undefined) readSync(this.descriptor, bytes, 0, length, offset);
-    return bytes;
+    return this.state.ran();
   }
 }

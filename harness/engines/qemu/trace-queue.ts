@@ -1,17 +1,19 @@
-// Hands the log's items to a listener one by one, and lets a CPU that waits in the plugin go on afterwards.
+// Hands the log's items to a handler one by one, and lets a CPU that waits in the plugin go on afterwards.
 
 import type { Writable } from 'node:stream';
 import { setImmediate } from 'node:timers/promises';
 import type { Registers } from '../../../x86/registers.ts';
-import type { Delivery, Listener, TraceEvent, TraceReason } from '../trace-events.ts';
+import type { Delivery, Listener } from '../trace-events.ts';
 import type { Note } from './log-stream.ts';
 
 /** QEMU's monitor is deaf while it stops the CPUs, and one that waits in the plugin does not stop. */
 const DEAF_MS = 1000;
-const NO_OPERAND = 2n ** 64n - 1n;
+
+/** It gets the registers of a CPU that waits. If it resolves to 'keep', that CPU waits on until `release`. */
+export type ItemHandler = (item: Note | Delivery, registers?: Registers) => Promise<unknown> | ReturnType<Listener>;
 
 export interface QueueConnections {
-  readonly answers: Writable;
+  readonly answers?: Writable;
   readonly registersOf: (cpu: number) => Promise<Registers>;
   /** How long the monitor has owed an answer. */
   readonly silenceMs: () => number;
@@ -20,45 +22,66 @@ export interface QueueConnections {
 
 export class TraceQueue {
   private readonly queue: (Note | Delivery)[] = [];
-  private readonly answered = new WeakSet<Note>();
+  private readonly unanswered = new Set<Note>();
   private working?: Promise<void>;
-  private current?: Promise<void>;
+  private current?: Promise<unknown>;
   private hurried = false;
+  private isReleased = false;
 
   constructor(
-    private readonly listener: Listener,
+    private readonly handler: ItemHandler,
     private readonly ends: QueueConnections,
   ) {}
 
+  /** Whether a CPU is known to wait. */
+  get isHolding(): boolean {
+    return this.unanswered.size > 0;
+  }
+
   add(item: Note | Delivery): void {
-    if (this.hurried && item.kind === 'note') this.answer(item);
+    if (item.kind === 'note' && item.waits) this.unanswered.add(item);
+    if (this.hurried || this.isReleased) this.answerAll();
+    if (this.isReleased) return;
     this.queue.push(item);
     this.working ??= this.work();
   }
 
-  /** Runs `stop`, which ends only if no CPU is kept waiting. */
-  async hurry(stop: () => Promise<unknown>): Promise<void> {
+  /** Runs `stop`, which ends only if no CPU is kept waiting. It is left out if `isOver` holds by then. */
+  async hurry(stop: () => Promise<unknown>, isOver: () => boolean): Promise<void> {
     // What is being read now is read in peace.
     await this.current;
+    if (isOver()) return;
     this.hurried = true;
-    for (const item of this.queue) if (item.kind === 'note') this.answer(item);
+    this.answerAll();
     await stop().finally(() => {
       this.hurried = false;
     });
   }
 
-  /** Resolves when the listener has had all that a paused QEMU has logged. */
-  async settle(flush: () => void): Promise<void> {
+  /** Resolves when the event loop has read what is in the log's pipe now. */
+  async drained(): Promise<void> {
     for (const _ of [1, 2]) await setImmediate();
+  }
+
+  /** Resolves when the handler has had all that a paused QEMU has logged. */
+  async settle(flush: () => void): Promise<void> {
+    await this.drained();
     flush();
     await this.working;
+  }
+
+  /** From now on no CPU waits, and the handler hears nothing. */
+  release(): void {
+    this.isReleased = true;
+    this.queue.length = 0;
+    this.answerAll();
   }
 
   private async work(): Promise<void> {
     await undefined;
     try {
       for (let item = this.queue.shift(); item; item = this.queue.shift()) {
-        const result = item.kind === 'note' && item.waits ? this.hold(item) : this.listener(traceEventOf(item));
+        const result = item.kind === 'note' && item.waits ? this.hold(item) : this.handler(item);
         if (!result) continue;
         this.current = result.catch(() => {});
         await result;
@@ -72,30 +95,21 @@ export class TraceQueue {
   }
 
   private async hold(note: Note): Promise<void> {
-    const rescue = setInterval(() => this.ends.silenceMs() >= DEAF_MS && this.rescue(note), DEAF_MS / 4);
+    const rescue = setInterval(() => this.ends.silenceMs() >= DEAF_MS && this.answerAll(), DEAF_MS / 4);
+    let result: unknown;
     try {
-      await this.listener(traceEventOf(note, await this.ends.registersOf(note.cpu)));
+      result = await this.handler(note, await this.ends.registersOf(note.cpu));
     } finally {
       clearInterval(rescue);
-      this.answer(note);
+      if (result !== 'keep') this.answer(note);
     }
   }
 
-  private rescue(note: Note): void {
-    for (const item of [note, ...this.queue]) if (item.kind === 'note') this.answer(item);
+  private answerAll(): void {
+    for (const note of this.unanswered) this.answer(note);
   }
 
   private answer(note: Note): void {
-    if (!note.waits || this.answered.has(note)) return;
-    this.answered.add(note);
-    this.ends.answers.write('.');
+    if (this.unanswered.delete(note)) this.ends.answers?.write('.');
   }
-}
-
-function traceEventOf(item: Note | Delivery, registers?: Registers): TraceEvent {
-  if (item.kind === 'delivery') return item;
-  const { name, cpu, site, next, detail, deliveries } = item;
-  if (name === 'store') return { kind: 'store', cpu, site, physical: next, size: Number(detail) };
-  const operand = detail === NO_OPERAND ? undefined : detail;
-  return { kind: 'step', cause: name as TraceReason, cpu, site, next, operand, registers, deliveries };
 }

@@ -1,0 +1,107 @@
+// All that one run of a kernel needs, with the user's options resolved.
+
+import type { Capture, Stop, StopKind } from '../../capture/capture.ts';
+import type { Fault } from '../../capture/cpu-state.ts';
+import { quoted } from '../../errors/errors.ts';
+import type { Medium } from '../../images/media.ts';
+import type { CodeAddress, Kernel } from '../../inputs/kernel.ts';
+import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
+import type { Registers } from '../../x86/registers.ts';
+import type { Guest, GuestSettings, Recording } from '../engines/machine.ts';
+import type { Consoles } from '../engines/serial.ts';
+import type { BootProgress } from './boot-progress.ts';
+
+const MOST_RERUN_SECONDS = 600;
+
+export interface RunPlan {
+  readonly kernel: Kernel;
+  readonly symbolMap: SymbolMap;
+  /** Tells the instructions whose exceptions are meant. */
+  readonly allows: (address: bigint) => boolean;
+  readonly stops: Stops;
+  readonly machine: GuestSettings;
+  readonly history: boolean;
+  readonly checksAccesses: boolean;
+  readonly ownClock: boolean;
+  /** Whether QEMU logs every exception, however many there are. */
+  readonly logsAll?: boolean;
+  readonly failOn?: RegExp;
+  /** Whether a boot with this capture fails. Only after one that does not is the guest followed through a reset. */
+  readonly fails?: (capture: Capture) => boolean;
+  /** Puts the kernel on a medium, where the usual way does not suit. */
+  readonly medium?: (folder: string) => Promise<Medium>;
+  /** Starts the emulator, where the command line is not gdtlab's own. */
+  readonly launcher?: Launcher;
+  /** Makes fixes in the guest. */
+  readonly patcher?: BreakpointVisitor;
+  /** A fault that an earlier run has shown to follow the stop. */
+  readonly coming?: Fault;
+  readonly onProgress?: (seconds: number, serial: string) => void;
+}
+
+export interface Stops {
+  /** With `state`, only when the CPU is there with that stack and code segment. */
+  readonly until?: CodeAddress & { readonly name: string; readonly state?: Registers };
+  readonly untilSerial?: string;
+  readonly after?: number;
+  readonly timeout: number;
+  /** Whether the time-out is gdtlab's default, which counts only the time that a busy host gives the guest. */
+  readonly isDefaultTimeout?: boolean;
+  /** Only the guest's end, a crash or the user ends the wait. */
+  readonly keepRunning?: boolean;
+  /** For the user's own QEMU: whether anything can still reach the guest, and whether somebody has typed. */
+  readonly input?: { isOpen(): boolean; wasTyped(guest: Guest): Promise<boolean> };
+  /** For a run that follows another: what is known once that one has ended. */
+  readonly leader?: { isOver?: boolean; longestPause?: number };
+}
+
+export interface Launcher {
+  start(folder: string, consoles: Consoles, recording: Recording): Promise<Guest>;
+  /** Whether this QEMU takes the plugin. The user's own cannot be started a second time to find that out. */
+  takesPlugin(library: string): Promise<boolean>;
+  /** Why the guest cannot be run again, if it cannot. */
+  obstacle(): Promise<string | undefined>;
+}
+
+/** Works on the guest wherever a CPU comes to one of some addresses. */
+export interface BreakpointVisitor {
+  readonly addresses: ReadonlySet<bigint>;
+  /** For a CPU of a paused guest. Gives whether the breakpoint that it stands at is still needed. */
+  visit(guest: Guest, cpu: number, registers: Registers): Promise<boolean>;
+}
+
+export const awaitsStop = ({ until, untilSerial, after }: Stops): boolean =>
+  until !== undefined || untilSerial !== undefined || after !== undefined;
+
+/** The stop that a boot has come to, with the one that it was to come to if that is another. */
+export function stopOf(
+  kind: StopKind,
+  text: string,
+  { until, untilSerial, after }: Stops,
+  { serial, hasStarted }: BootProgress,
+): Stop {
+  const asked = [until?.name, untilSerial === undefined ? undefined : `the serial text ${quoted(untilSerial)}`]
+    .filter(Boolean)
+    .join(' or ');
+  // Serial output may arrive a moment after the halt that follows it.
+  const reached = kind === 'breakpoint' || kind === 'after' || serial.matched;
+  const late = kind === 'timeout' && after !== undefined ? `${after} s` : '';
+  return {
+    kind: serial.matched && kind === 'reset' ? 'serial' : kind,
+    text,
+    started: hasStarted,
+    missed: reached ? undefined : asked || late || undefined,
+  };
+}
+
+/** For a further run of the same guest, which nobody else sees or types into. */
+export const rerunOf = (plan: RunPlan): RunPlan => ({
+  ...plan,
+  stops: {
+    ...plan.stops,
+    keepRunning: false,
+    input: undefined,
+    timeout: Math.min(plan.stops.timeout, MOST_RERUN_SECONDS),
+  },
+  onProgress: undefined,
+});

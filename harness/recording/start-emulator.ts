@@ -1,0 +1,110 @@
+// Starts the emulator for a run, with the plugin where that can be had.
+
+import { EnvironmentError } from '../../errors/errors.ts';
+import { pluginLibrary, triesOlderPlugin } from '../../host/plugin.ts';
+import { locate } from '../../host/programs.ts';
+import { removeFolder, scratchFolder, withCauseIfFull } from '../../host/scratch.ts';
+import { abortable } from '../../host/waiting.ts';
+import { prepareMedium } from '../../images/media.ts';
+import { BochsGuest } from '../engines/bochs/guest.ts';
+import { requireBochs } from '../engines/bochs/machine.ts';
+import type { Guest, Recording } from '../engines/machine.ts';
+import { guestArguments } from '../engines/qemu/arguments.ts';
+import { requireQemu, startGuestQemu } from '../engines/qemu/process.ts';
+import type { QemuSetup } from '../engines/qemu/qemu-setup.ts';
+import { startQemuGuest } from '../engines/qemu/start-guest.ts';
+import { Consoles } from '../engines/serial.ts';
+import type { Listener } from '../engines/trace-events.ts';
+import type { RunPlan } from './run-plan.ts';
+
+export interface Emulator {
+  readonly guest: Guest;
+  readonly consoles: Consoles;
+  /** Why there is no plugin, if there is none. */
+  readonly lack?: string;
+  /** Each boot has a listener of its own. */
+  listener?: Listener;
+}
+
+const REFUSED = 'this QEMU does not take the plugin';
+
+export async function withEmulator<Result>(
+  plan: RunPlan,
+  use: (emulator: Emulator) => Promise<Result>,
+): Promise<Result> {
+  const { history, machine, launcher } = plan;
+  const without = (lack: string): Promise<Result> => withGuest(plan, { lack }, use);
+  if (!history) return without('it was turned off');
+  if (machine.engine === 'bochs') return without('Bochs shows them only at intervals');
+  if (machine.accel === 'kvm') return without('KVM shows them only at intervals, and no exception');
+  const plugin = await pluginLibrary().catch((error: unknown) => {
+    if (!(error instanceof EnvironmentError)) throw error;
+  });
+  if (!plugin)
+    return without(locate('cc') ? 'the plugin for QEMU does not compile' : 'the plugin for QEMU needs a C compiler');
+  if (launcher) return (await launcher.takesPlugin(plugin)) ? withGuest(plan, { plugin }, use) : without(REFUSED);
+  return withGuest(plan, { plugin }, use).catch((error: unknown) => {
+    const said = error instanceof EnvironmentError ? (error.message.split('\n  output:')[1] ?? '') : '';
+    if (!/load plugin|-plugin|plugin interface|plugins? (is |are )?not/i.test(said)) throw error;
+    return triesOlderPlugin(said) ? withEmulator(plan, use) : without(REFUSED);
+  });
+}
+
+async function withGuest<Result>(
+  plan: RunPlan,
+  { plugin, lack }: { plugin?: string; lack?: string },
+  use: (emulator: Emulator) => Promise<Result>,
+): Promise<Result> {
+  const { stops, ownClock, history, logsAll, machine } = plan;
+  const consoles = new Consoles(stops.untilSerial, plan.failOn);
+  let emulator: Emulator | undefined;
+  const guest = await startGuest(plan, consoles, {
+    listener: history ? (event) => emulator?.listener?.(event) : undefined,
+    plugin,
+    ownClock,
+    mayMuteLog: !logsAll,
+    protectionOnly: stops.leader !== undefined,
+  });
+  emulator = { guest, consoles, lack };
+  try {
+    return await abortable(
+      machine.signal,
+      () => guest.close(),
+      () => use(emulator),
+    );
+  } finally {
+    await guest.close();
+  }
+}
+
+async function startGuest(
+  { kernel, machine, medium, launcher }: RunPlan,
+  consoles: Consoles,
+  recording: Recording,
+): Promise<Guest> {
+  if (machine.engine === 'bochs') requireBochs();
+  else if (!launcher) requireQemu(machine);
+  const folder = scratchFolder();
+  try {
+    if (launcher) return await launcher.start(folder, consoles, recording);
+    const prepared = await (medium?.(folder) ?? prepareMedium(kernel, folder, machine));
+    machine.signal?.throwIfAborted();
+    if (machine.engine === 'bochs') {
+      consoles.unread.push('the debug console');
+      return await BochsGuest.start(folder, prepared, consoles.serial, machine, recording);
+    }
+    // It runs in the user's folder, where the paths in the user's own arguments start.
+    const cwd = process.cwd();
+    const setup: QemuSetup = {
+      args: guestArguments(prepared, kernel.firmware, machine),
+      cwd,
+      start: (args) => startGuestQemu(folder, machine, args, { cwd }),
+      usesKvm: machine.accel === 'kvm',
+    };
+    return await startQemuGuest(folder, setup, consoles, recording, machine.signal);
+  } catch (error) {
+    const cause = withCauseIfFull(error);
+    removeFolder(folder);
+    throw cause;
+  }
+}

@@ -1,0 +1,26 @@
+// Names that tell the QEMUs of one command apart, so that each can be matched to its test.
+
+import { relative } from 'node:path';
+import { parseArguments, valuesOf, wordsOf } from '../engines/qemu/command-line.ts';
+import type { Request } from './stand-in.ts';
+
+const MOST_DIFFERENCE = 100;
+
+/** Each is its input, with what else differs where several share that: the kernel's command line, QEMU's, or the folder. */
+export function runNames(runs: readonly { input: string; request: Pick<Request, 'words' | 'cwd'> }[]): string[] {
+  const traits = runs.map(({ request: { words, cwd } }) => {
+    const all = parseArguments(words);
+    const telling = ['name', 'append'].flatMap((name) => valuesOf(all, name));
+    return [telling, all.map((each) => wordsOf([each]).join(' ')), [`in ${relative('', cwd) || '.'}`]];
+  });
+  const named = runs.map(({ input }, index) => {
+    const peers = traits.filter((_, other) => runs[other]?.input === input);
+    const own = (traits[index] ?? []).map((words, kind) =>
+      words.filter((word) => !peers.every((peer) => peer[kind]?.includes(word))),
+    );
+    const difference = own.find((words) => words.length > 0)?.join(' ') ?? '';
+    const label = runs.length > 1 && peers.length === 1 ? (traits[index]?.[0]?.join(' ') ?? '') : difference;
+    return label ? `${input} (${label.slice(0, MOST_DIFFERENCE)})` : input;
+  });
+  return named.map((name, index) => (named.indexOf(name) === named.lastIndexOf(name) ? name : `${name} #${index + 1}`));
+}

@@ -1,0 +1,67 @@
+// What Linux tells of other processes. Elsewhere each answer is the one that assumes least.
+
+import { readdirSync, readFileSync } from 'node:fs';
+
+function fromProc(path: string): string {
+  try {
+    return readFileSync(`/proc/${path}`, 'latin1');
+  } catch {
+    return '';
+  }
+}
+
+function threadsOf(pid: number): string[] {
+  try {
+    return readdirSync(`/proc/${pid}/task`);
+  } catch {
+    return [];
+  }
+}
+
+export function descendantsOf(pid: number): number[] {
+  return threadsOf(pid)
+    .flatMap((thread) => fromProc(`${pid}/task/${thread}/children`).split(' ').filter(Boolean))
+    .flatMap((child) => [Number(child), ...descendantsOf(Number(child))]);
+}
+
+export const commandOf = (pid: number): string[] => fromProc(`${pid}/cmdline`).split('\0').slice(0, -1);
+
+export function isAlive(pid: number): boolean {
+  try {
+    // One that its parent has not waited for stays a zombie.
+    return process.kill(pid, 0) && !/\) Z /.test(fromProc(`${pid}/stat`));
+  } catch {
+    return false;
+  }
+}
+
+/** Real time, less the time for which one of some processes, or this one, was ready to run and had no CPU. */
+export class FairClock {
+  private readonly waits = new Map<string, number>();
+  private at = performance.now();
+  private ms = 0;
+
+  constructor(private readonly pids: () => readonly number[]) {
+    this.newWait();
+  }
+
+  /** In milliseconds since it was made. */
+  now(): number {
+    const at = performance.now();
+    this.ms += Math.max(0, at - this.at - this.newWait());
+    this.at = at;
+    return this.ms;
+  }
+
+  private newWait(): number {
+    const waitOf = (thread: string): number => {
+      const ms = Number(fromProc(`${thread}/schedstat`).split(' ')[1] ?? 0) / 1e6;
+      const before = this.waits.get(thread) ?? 0;
+      this.waits.set(thread, ms);
+      return Math.max(0, ms - before);
+    };
+    const threads = this.pids().flatMap((pid) => threadsOf(pid).map((thread) => `${pid}/task/${thread}`));
+    for (const gone of this.waits.keys()) if (gone !== 'self' && !threads.includes(gone)) this.waits.delete(gone);
+    return Math.max(...['self', ...threads].map(waitOf));
+  }
+}
