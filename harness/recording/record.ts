@@ -50,7 +50,7 @@ async function recordBoots(plan: RunPlan, emulator: Emulator): Promise<RecordedR
   const { stops, fails } = plan;
   const start = { realMs: performance.now(), fairMs: guest.clock.now() };
   let earlier: RecordedRun | undefined;
-  for (let likeBoots = 0; ; ) {
+  for (let [likeBoots, firmwareResets] = [0, 0]; ; ) {
     const fresh = guest.tracePlugin?.fresh;
     const run = await recordBoot(plan, emulator, start).catch((error: unknown) => {
       if (!earlier || !guest.hasQuit) throw error;
@@ -58,6 +58,14 @@ async function recordBoots(plan: RunPlan, emulator: Emulator): Promise<RecordedR
     const stop = run?.capture.stop;
     // The user may end QEMU while the firmware runs.
     if (!run || !stop || (earlier && !stop.started && stop.kind === 'after')) return earlier as RecordedRun;
+    // After a reset SeaBIOS restores itself, and asks for another in every way that it knows.
+    const isFirmwares =
+      earlier && !stop.started && (stop.kind === 'reset' || run.capture.fault?.end === 'triple-fault');
+    firmwareResets = isFirmwares ? firmwareResets + 1 : 0;
+    if (isFirmwares && firmwareResets <= MOST_LIKE_BOOTS) {
+      await guest.reboot?.();
+      continue;
+    }
     if (stop.kind !== 'reset') return run;
     const isLate = run.ranSeconds >= LAST_WORDS_SECONDS && !awaitsStop(stops);
     const text = `${stop.text}${isLate ? ', after some seconds' : ''}`;

@@ -53,6 +53,10 @@ export class Recorder {
     this.mutedLog = new MutedLog(this.exceptions, this.tables);
   }
 
+  get history(): readonly HistoryEvent[] {
+    return this.eventLog.events;
+  }
+
   /** Grows with each new event. */
   get progress(): number {
     return this.eventLog.events.length;

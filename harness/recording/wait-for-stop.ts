@@ -5,6 +5,7 @@ import type { Fault } from '../../capture/cpu-state.ts';
 import type { IdleState } from '../../capture/history/idle-detection.ts';
 import type { Owner } from '../../capture/table-owner.ts';
 import { runsFirmware } from '../../capture/table-owner.ts';
+import { isResetRequest } from '../../diagnosis/fatal-exception.ts';
 import { quoted } from '../../errors/errors.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
 import type { Registers } from '../../x86/registers.ts';
@@ -175,8 +176,11 @@ export class StopWaiter {
         return this.look('after', 'when the command ended QEMU');
       case 'lost-log':
         return this.look('after', "when a command in QEMU's monitor took its log away from gdtlab");
-      case 'triple-fault':
-        return this.crashed(await guest.crash());
+      case 'triple-fault': {
+        const crash = await guest.crash();
+        await guest.settle();
+        return isResetRequest(crash, this.recorder?.history ?? []) ? this.react('reset') : this.crashed(crash);
+      }
     }
     this.hasEnded = true;
     await this.sample();

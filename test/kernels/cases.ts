@@ -11,6 +11,9 @@ const C_FLAGS = '-m32 -O0 -g -ffreestanding -fno-pie -no-pie -fno-toplevel-reord
 
 export const caseNames = readdirSync(CASES).filter((name) => /\.(asm|c)$/.test(name));
 
+/** One of those in cases/working/, which gdtlab must leave alone. */
+export const workingKernel = (name, ...defines) => built(join(CASES, 'working', name), defines);
+
 export const caseKernel = (name, ...defines) => built(join(CASES, name), defines);
 
 /** A boot sector if it has SECTOR_START, a higher-half kernel if it has HIGH_ENTRY, or else a Multiboot kernel. */

@@ -47,7 +47,8 @@ export function withConsoleCopies(
     const { name, value = '' } = each;
     if ((name !== 'serial' && name !== 'debugcon') || value === 'none') return [each];
     // These are the names that QEMU gives them.
-    const id = name === 'serial' ? `serial${serials++}` : name;
+    const usual = name === 'serial' ? `serial${serials++}` : name;
+    const id = valuesOf(all, 'chardev').some((other) => keysOf(other).id === usual) ? `gdtlab-${usual}` : usual;
     const backend = backendOf(value.replace(/^mon:/, ''));
     if (!backend && /^(mon:)?(unix|tcp|telnet):/.test(value))
       return [{ name, value: `${value},logfile=${pathOf(name)}` }];

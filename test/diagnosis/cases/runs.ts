@@ -13,7 +13,10 @@ import {
   LOG,
   quiet,
   REAL,
+  STACK,
+  TS,
   table,
+  tss32,
   UD,
 } from '../captures.ts';
 
@@ -30,6 +33,13 @@ const SURPRISE = {
   expected: { ok: true, zf: false },
   seen: { ok: false, vector: GP, errorCode: 8 },
 };
+
+const inNewTask = (code) =>
+  k32({
+    gdt: { 6: code },
+    live: { tss: tss32(STACK, 0x10, [0x4c, 2, 0x33]) },
+    fault: crash({ text: 'nop' }, TS, 0x30),
+  });
 
 export const runCases = {
   'check-not-run': [
@@ -57,6 +67,7 @@ export const runCases = {
       /when the kernel halted, the GDTR was still/,
     ),
     quiet('it started', k32()),
+    quiet('a boot sector has ended QEMU', stopped({ started: false, entered: true, status: 33 }, BORROWED)),
   ],
   'stop-not-reached': [
     fires(
@@ -74,6 +85,46 @@ export const runCases = {
       /kmain/,
     ),
     quiet('a crash', stopped({ missed: 'kmain' }, { fault: UD2 }), 'error other-crash'),
+  ],
+  'timed-out': [
+    fires('it was at work', stopped({ kind: 'timeout', guest: 'working' }), 'warning', /still at work.*--timeout/),
+    fires(
+      'it owed a result',
+      stopped({ kind: 'timeout', guest: 'working', owesExit: true }),
+      'error',
+      /isa-debug-exit/,
+    ),
+    quiet('it waited', stopped({ kind: 'timeout', guest: 'waiting', owesExit: true })),
+    quiet(
+      'a stop was missed',
+      stopped({ kind: 'timeout', guest: 'working', missed: 'kmain' }),
+      'error stop-not-reached',
+    ),
+  ],
+  'exit-status': [
+    fires(
+      'another status',
+      run({ successCode: 33, stop: { ...HALT, status: 35 } }),
+      'error',
+      /status 35, and success is 33/,
+    ),
+    fires('none', run({ successCode: 0 }), 'error', /never ended QEMU/),
+    quiet('that status', run({ successCode: 33, stop: { ...HALT, status: 33 } })),
+    quiet('none was asked for', stopped({ status: 35 })),
+  ],
+  'failure-printed': [
+    fires('a line', run({ failure: { on: 'the screen', text: 'FAILED' } }), 'error', /on the screen:\n {2}FAILED/),
+    quiet('none', k32()),
+  ],
+  // Intel SDM volume 3, table 8-1: a conforming segment needs DPL <= RPL, and any other DPL = RPL.
+  'emulator-wrong': [
+    fires(
+      'conforming code of DPL 0 for a task in ring 3',
+      inNewTask(0x00cf9f000000ffffn),
+      'warning',
+      /QEMU is wrong.*0x33.*--engine bochs/,
+    ),
+    quiet('code that does not conform', inNewTask(CODE32), 'error selector-fault'),
   ],
   'loader-table': [
     fires('only errors in it count', k32({ ...BORROWED, limit: 0x38 }), 'warning', /loader's table, at 0x1000/),

@@ -211,7 +211,8 @@ export const tssCases = {
       'error',
       /set SP0/,
     ),
-    fires('a system call gate is ready', k32({ ...SYSTEM_CALL, tss: tss32(0, 0) }), 'error', /SS0 is 0x00/),
+    fires('a system call gate is ready', k32({ ...SYSTEM_CALL, tss: tss32(STACK, 0) }), 'error', /SS0 is 0x00/),
+    fires('but the stack is not yet due', k32({ ...SYSTEM_CALL, tss: tss32(0, 0) }), 'warning', /SS0 is 0x00/),
     fires('there is only ring 3 code', k32({ tss: tss32(0, 0) }), 'warning', /SS0/),
     fires('no IDT yet', k32({ tss: tss32(0, 0), idtr: NO_IDT }), 'warning', /SS0/),
     fires(
@@ -251,7 +252,7 @@ export const tssCases = {
         tss: tss32(0, 0x10),
         fault: { end: 'triple-fault', chain: [raised(GP, 0), raised(DF, 0)] },
       }),
-      'error',
+      'warning',
       /never set/,
       { beside: ['error other-crash'] },
     ),

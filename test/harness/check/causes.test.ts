@@ -11,12 +11,15 @@ import { firstWords, gdtlab, ROOT, serious } from '../../support.ts';
 
 const QEMU = { engine: 'qemu', strict: true };
 
-test.concurrent.for([...reported, ...planted])('%s: %s', async ([, rule, words, text, options]) => {
+/** The mistakes that a change of data mends. The others need other code, and so have no patch to prove. */
+const PROVABLE = /a gate with no high word|PAE tables with a write bit|MentOS#237/;
+
+test.concurrent.for([...reported, ...planted])('%s: %s', async ([name, rule, words, text, options]) => {
   const result = await check(anyKernel(text), { ...QEMU, prove: true, ...options });
   const [first] = result.findings;
   expect([result.ok, first.rule]).toEqual([false, rule]);
   expect(firstWords(result)).toMatch(words);
-  expect(first.proof).toBe(first.patch && 'confirmed');
+  expect(first.proof).toBe(PROVABLE.test(name) ? 'confirmed' : undefined);
   expect(serious(await check(anyKernel(text, 'FIXED'), { ...QEMU, ...options }))).toEqual([]);
 });
 

@@ -109,7 +109,12 @@ describe.concurrent('when to look', () => {
 
   test.for([
     ['a halt', { untilSerial: 'never' }, /never reached the serial text "never".*halted/],
-    ['the time-out', { append: 'spin', until: 'enter_user', timeout: 4 }, /never reached enter_user.*time-out of 4 s/],
+    [
+      'an endless loop',
+      { append: 'spin', until: 'enter_user' },
+      /never reached enter_user.*endless loop with interrupts off/,
+    ],
+    ['the time-out', { append: 'flood', untilSerial: 'never', timeout: 3 }, /never reached .*time-out of 3 s/],
     ['a reset', { append: 'reset' }, /reset the machine/],
   ])('%s before the stop fails', async ([, options, words]) => {
     expect((await check(kernel(32), options)).findings[0]).toMatchObject({

@@ -1,41 +1,15 @@
-import { copyFileSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { truncateSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { check, run } from '../../../harness/index.ts';
 import { findCommand } from '../../../host/programs.ts';
 import { kernel, sector } from '../../kernels/build.ts';
 import { asmKernel, caseKernel } from '../../kernels/cases.ts';
-import { gdtlab, scratch, serious } from '../../support.ts';
-
-const QEMU = 'qemu-system-x86_64 -nic none';
-const say = (text) =>
-  [...text].map((letter) => `mov al, ${letter.charCodeAt(0)}\nmov dx, 0x3f8\nout dx, al`).join('\n');
+import { serious } from '../../support.ts';
+import { EXIT_DEVICE, inProject, QEMU, say, shell } from './project.ts';
 
 /** Says "hi", ends QEMU with status 33, and would crash if it ran on. */
 const exiting = (before = '') =>
   asmKernel(`PROTECTED_MODE\n${before}\n${say('hi')}\nmov eax, 0x10\nout 0xf4, eax\n${say('!')}\nud2`);
-const EXIT_DEVICE = '-device isa-debug-exit,iobase=0xf4,iosize=4';
-
-/** Runs the command in a folder that has these files: a text, or a copy of what is at a path. */
-async function inProject(files, args, options = {}) {
-  const cwd = scratch();
-  for (const [name, contents] of Object.entries(files))
-    if (contents.startsWith('/')) copyFileSync(contents, join(cwd, name));
-    else writeFileSync(join(cwd, name), contents);
-  const ended = await gdtlab(['run', ...args], {
-    cwd,
-    ...options,
-    env: { DISPLAY: '', WAYLAND_DISPLAY: '', ...options.env },
-  });
-  const reports = args.includes('--json')
-    ? ended.stdout
-        .split('\n')
-        .filter(Boolean)
-        .map((line) => JSON.parse(line))
-    : [];
-  return { ...ended, reports, read: (name) => readFileSync(join(cwd, name), 'latin1'), cwd };
-}
-const shell = (files, flags, line, options) => inProject(files, [...flags, '--', 'sh', '-c', line], options);
 
 describe.concurrent('a command', () => {
   test('that is make gets its output, its exit code and its snapshot', async () => {
