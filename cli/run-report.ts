@@ -30,7 +30,7 @@ export class RunReport {
 
   /** QEMU has the terminal, which may be in raw mode, and standard output is the guest's. */
   readonly onFailure = (result: Result): void => {
-    const text = `\n${resultText(result, { brief: true })}\n`;
+    const text = `\n${resultText(result, { brief: true, leavesOut: ({ severity }) => severity !== (result.findings[0]?.severity ?? 'error') })}\n`;
     writeSync(2, isTerminal(2) ? WRAP_LINES + text.replaceAll('\n', '\r\n') : text);
   };
 

@@ -1,6 +1,6 @@
 // What Linux tells of other processes. Elsewhere each answer is the one that assumes least.
 
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
 
 function fromProc(path: string): string {
   try {
@@ -25,6 +25,14 @@ export function descendantsOf(pid: number): number[] {
 }
 
 export const commandOf = (pid: number): string[] => fromProc(`${pid}/cmdline`).split('\0').slice(0, -1);
+
+export function outputFileOf(pid: number): string | undefined {
+  try {
+    return statSync(`/proc/${pid}/fd/1`).isFile() ? readlinkSync(`/proc/${pid}/fd/1`) : undefined;
+  } catch {
+    return undefined;
+  }
+}
 
 export function isAlive(pid: number): boolean {
   try {

@@ -51,9 +51,16 @@ export function suiteText(
   return [...own, ...shared, notes.length > 0 ? indented(notes) : '', `\n${summary}\n`].join('');
 }
 
-/** Each test of a suite is linked anew, so the same finding has other addresses in each. */
+/** Each test of a suite is linked anew and may have other CPUs, so the same finding has other numbers in each. */
 const keyOf = ({ rule, severity, selector, message, event, at }: Finding): string =>
-  [rule, severity, selector, event, at?.file, at?.line, message].join().replace(/0x[\da-f]{5,}/g, '');
+  [
+    rule,
+    severity,
+    selector,
+    at?.file,
+    at?.line,
+    `${event} ${message}`.replace(/ Likewise .*|0x[\da-f]{5,}|\b\d{4,}\b/g, ''),
+  ].join();
 
 function grouped<Item>(
   results: readonly Result[],

@@ -1,5 +1,7 @@
 // How the run went, and how its result compares with what was expected.
 
+import type { Capture } from '../../capture/capture.ts';
+import { eventsOf } from '../../capture/history/events.ts';
 import { type Difference, differenceText } from '../../tables/diff.ts';
 import { listed } from '../../x86/describe.ts';
 import { operationText, outcomeText } from '../../x86/model/operation.ts';
@@ -33,6 +35,10 @@ function differing(lead: string, differences: readonly Difference[] | undefined,
 
 const baseline = ({ capture }: RuleContext, kind: 'expect' | 'snapshot') =>
   capture.baselines?.find((found) => found.kind === kind);
+
+/** A boot loader or a DOS extender goes back there to call the BIOS, which loads a table of its own. */
+const isBackInRealMode = ({ cpus, history }: Capture): boolean =>
+  cpus[0]?.registers.mode === 'real' && eventsOf(history, 'mode').some(({ to }) => to === 'real');
 
 /** The judge raises it only where nothing else fails the run. */
 export const notRunRule: Rule = {
@@ -99,7 +105,11 @@ export const runRules: readonly Rule[] = [
     explanation:
       'Boot protocols promise little about that table: its memory may be reused, and its selectors differ from loader to loader.',
     check: ({ live, capture }) =>
-      live?.borrowedFrom && live.index === 0 && capture.stop?.started && capture.stop.kind !== 'reset'
+      live?.borrowedFrom &&
+      live.index === 0 &&
+      capture.stop?.started &&
+      capture.stop.kind !== 'reset' &&
+      !isBackInRealMode(capture)
         ? aboutRun(
             'warning',
             `The GDTR still points at the ${live.borrowedFrom}'s table, at ${hex(live.registers.gdtr.base)}: the kernel has not loaded one of its own.`,

@@ -5,7 +5,7 @@ import { closeSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync,
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { mkfifo, namedPipe, openPipe } from '../../host/pipe.ts';
-import { isAlive } from '../../host/process-info.ts';
+import { isAlive, outputFileOf } from '../../host/process-info.ts';
 import { commandLine } from '../../host/tools.ts';
 
 export const QEMU_NAMES = ['qemu-system-x86_64', 'qemu-system-i386'];
@@ -21,6 +21,8 @@ export interface Request {
   /** The path of its terminal. */
   readonly terminal: string;
   readonly hasDisplay: boolean;
+  /** Where its standard output goes, if that is a file. */
+  readonly outputFile?: string;
   /** Has it run these lines of shell, and then QEMU with these arguments, or else with its own. Only the first call counts. */
   answer(words?: readonly string[], before?: readonly string[]): void;
 }
@@ -96,6 +98,7 @@ export class StandIns {
       cwd,
       input,
       terminal,
+      outputFile: outputFileOf(pid),
       hasDisplay: Boolean(display) || process.platform === 'darwin',
       answer,
     };
