@@ -52,11 +52,12 @@ export function triesOlderPlugin(said: string): boolean {
   return true;
 }
 
+let built: string | undefined;
 let compiled: Promise<string> | undefined;
 
 /** The plugin that came with the package, or else one that is compiled once for this process. */
 export async function pluginLibrary(): Promise<string> {
-  const built = builtPlugin();
+  built ??= builtPlugin();
   if (existsSync(built)) return built;
   const earlier = compiled;
   const path = await earlier?.catch(() => undefined);

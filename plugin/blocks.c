@@ -21,7 +21,7 @@ static void pause_cpu(struct cpu *cpu, uint64_t address)
 }
 
 /* A 32-bit address wraps, and QEMU does not always wrap it. */
-static struct mark *mark_at(uint64_t address)
+struct mark *mark_at(uint64_t address)
 {
     uint64_t count = GET(shared->mark_count);
     for (uint64_t each = 0; each < count && each < MOST_MARKS; each++) {

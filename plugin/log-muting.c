@@ -7,7 +7,7 @@
 
 #include "plugin.h"
 
-enum { FLOOD_RETURNS = 128, FIRST_SAMPLE = 1 << 12, LONGEST_SILENCE = 1 << 18 };
+enum { FLOOD_RETURNS = 64, LONGEST_SILENCE = 1 << 18 };
 enum { LONGEST_BLOCK = 2 * PAGE };
 
 /* What the note "unmute" says of an exception that the log lacks. */
@@ -57,7 +57,7 @@ static void count_muted_return(struct cpu *cpu, uint64_t next)
     if (next - cpu->unlogged_from < LONGEST_BLOCK) {
         cpu->unlogged_handler = 0;
     }
-    if (count % LONGEST_SILENCE == 0 || (count >= FIRST_SAMPLE && is_due(count, 0))) {
+    if (count % LONGEST_SILENCE == 0) {
         ask_for_log(cpu);
     }
 }

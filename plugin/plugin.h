@@ -44,6 +44,7 @@ void on_translation(void *first, void *second);
 bool is_newest_block(uint64_t address);
 
 /* blocks.c */
+struct mark *mark_at(uint64_t address);
 void watch_block(void *block);
 void watch_halt(void *instruction);
 

@@ -84,6 +84,7 @@ struct shared_state {
     shared_word probe;      /* a new number for each loop probe, or 0 for none */
     shared_word probed_cpu;
     shared_word holds_output;
+    shared_word watches_firmware; /* also before the recording starts */
     shared_word range_count;
     shared_word mark_count;
     struct range ranges[MOST_RANGES];
@@ -101,7 +102,7 @@ struct shared_state {
     shared_word loop_polls;
     shared_word loop_word_count;
     shared_word loop_words[MOST_LOOP_WORDS];
-    uint64_t cache_line[5];
+    uint64_t cache_line[4];
     struct shared_cpu cpus[MOST_CPUS];
     shared_byte ran[RAN_BITS / 8];
 };

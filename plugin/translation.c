@@ -65,7 +65,7 @@ void on_translation(void *first, void *second)
         finish_callers_test();
     }
     /* Until a kernel's entry only the firmware runs, and to watch that takes as long as the rest of a small run. */
-    if (!is_test && !GET(shared->recording) && !GET(shared->mark_count)) {
+    if (!is_test && !GET(shared->recording) && !GET(shared->watches_firmware) && !mark_at(start)) {
         if (runs_first_time(start)) {
             count_fresh_block();
         }

@@ -121,6 +121,8 @@ export interface ProbedLoop {
 /** The part of an engine that holds a CPU when something happens. Each setter replaces what was set before. */
 export interface TracePlugin {
   start(skipsFirmware: boolean): void;
+  /** For an image that calls the BIOS, whose code QEMU translates before the recording starts. */
+  watchFirmware(): void;
   watch(ranges: readonly Range[]): void;
   /** Makes the next store of every instruction a `StoreEvent` again. */
   forgetStores(): void;

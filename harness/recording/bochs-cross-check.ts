@@ -3,7 +3,7 @@
 import { statSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import type { Capture } from '../../capture/capture.ts';
-import { mayDifferOnBochs, withBochsRun, withoutLimits } from '../../diagnosis/bochs-cross-check.ts';
+import { withBochsRun, withoutLimits } from '../../diagnosis/bochs-cross-check.ts';
 import { EnvironmentError, InputError } from '../../errors/errors.ts';
 import { descendantsOf, FairClock } from '../../host/process-info.ts';
 import { locate } from '../../host/programs.ts';
@@ -38,11 +38,11 @@ export class BochsCrossCheck {
     return this.outcome;
   }
 
-  async join({ capture, longestPause, ran, usedSegmentPrefix }: RecordedRun): Promise<Capture> {
+  async join({ capture, longestPause, ran, needsBochs }: RecordedRun): Promise<Capture> {
     const { engine, accel, signal } = this.plan.machine;
     if (engine === 'bochs' || accel === 'kvm') return capture;
     if ((capture.fault && !capture.fault.meant) || !capture.stop?.started) return withoutLimits(capture, NOT_QEMU);
-    if (!this.outcome && !mayDifferOnBochs(capture, usedSegmentPrefix)) return capture;
+    if (!needsBochs && this.plan.checksAccesses) return capture;
     const changed = await this.plan.launcher?.obstacle();
     if (changed) return withoutLimits(capture, `${NOT_QEMU}, and ${changed}`);
     this.leader.longestPause = longestPause;

@@ -52,6 +52,19 @@ export class BootProgress {
       this.symbolMap.relocate(ip, await new LinearMemory(memory, registers).read(ip, CODE_SAMPLE));
   }
 
+  /** At the kernel's first instruction. */
+  enter(registers: Registers): void {
+    this.owners = { ...this.owners, atEntry: registers };
+    this.hasStarted = true;
+  }
+
+  /** Whether the plugin holds the CPU at the kernel's entry. That is quicker than a breakpoint, which a loader's code may need. */
+  marksEntry({ tracePlugin, lacksBreakpoints }: Guest): boolean {
+    const { entries, direct, kind, firmware } = this.kernel;
+    const isLoaded = firmware === 'uefi' || kind === 'cd' || kind === 'disk';
+    return tracePlugin !== undefined && entries.length > 0 && !isLoaded && (direct || lacksBreakpoints === true);
+  }
+
   /** Notes whether the kernel has started, and gives whose table the first CPU is on. */
   async sample(guest: Guest, first: Registers): Promise<Owner> {
     const owner = await ownerOf(first, new LinearMemory(new PhysicalMemory(guest), first), this.owners);

@@ -18,7 +18,10 @@ export class CodeStops {
 
   async set(): Promise<void> {
     const { kernel, stops, patcher } = this.plan;
-    const places = [...kernel.entries, ...(stops.until ? [stops.until] : [])].map(({ address }) => address);
+    const places = [
+      ...(this.boot.marksEntry(this.guest) ? [] : kernel.entries),
+      ...(stops.until ? [stops.until] : []),
+    ].map(({ address }) => address);
     for (const address of new Set([...places, ...(patcher?.addresses ?? [])]))
       await this.guest.setBreakpoint(address, true);
   }
@@ -39,8 +42,7 @@ export class CodeStops {
         ip === address &&
         (sure || Buffer.from(bytes).equals(await new LinearMemory(memory, registers).read(address, bytes.length)));
       if (!boot.owners.atEntry && (await Promise.all(kernel.entries.map((entry) => isAt(entry)))).includes(true)) {
-        boot.owners = { ...boot.owners, atEntry: registers };
-        boot.hasStarted = true;
+        boot.enter(registers);
         await this.onEntry(registers);
         for (const { address } of kernel.entries)
           if (address !== until?.address && !patcher?.addresses.has(address)) await guest.setBreakpoint(address, false);

@@ -106,6 +106,12 @@ export class ExceptionTracker {
     });
   }
 
+  /** The kernel has raised the open exceptions on purpose. */
+  allowOpen(): void {
+    for (const { index } of this.outcomes.open.splice(0))
+      if (index !== undefined) this.eventLog.amend(index, { allowed: true });
+  }
+
   freeze(): void {
     this.frozen = true;
   }

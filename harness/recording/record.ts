@@ -4,6 +4,7 @@ import type { Capture } from '../../capture/capture.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
 import type { HistoryEvent } from '../../capture/history/events.ts';
 import type { IdleState } from '../../capture/history/idle-detection.ts';
+import { mayDifferOnBochs } from '../../diagnosis/bochs-cross-check.ts';
 import { linearIp } from '../../x86/registers.ts';
 import { BootProgress } from './boot-progress.ts';
 import { conclude, explained } from './conclude.ts';
@@ -25,7 +26,8 @@ export interface RecordedRun {
   readonly isOverrun: boolean;
   /** Whether it may have ended in an exception that came while the log was muted. */
   readonly hasLogGap: boolean;
-  readonly usedSegmentPrefix?: boolean;
+  /** Whether a run on Bochs is to follow. Under `run` one does only if it can add a check. */
+  readonly needsBochs: boolean;
   /** The longest pause, on the guest's clock, after which it did something new. */
   readonly longestPause: number;
   /** Whether an instruction has run, where that is known. */
@@ -128,6 +130,8 @@ async function recordBoot(
       ...collected.unchecked,
     ],
   };
+  const needsBochs =
+    plan.checksAccesses && (!plan.launcher || mayDifferOnBochs(capture, guest.tracePlugin?.usedSegmentPrefix));
   return {
     capture,
     serial,
@@ -136,9 +140,9 @@ async function recordBoot(
     ranSeconds: waiter.ranSeconds,
     isOverrun: !guest.aborted && guest.firstNested !== undefined && !ending?.state,
     hasLogGap,
-    usedSegmentPrefix: guest.tracePlugin?.usedSegmentPrefix,
+    needsBochs,
     longestPause: activity.detector.longestPause,
-    ran: plan.checksAccesses ? guest.tracePlugin?.ran() : undefined,
+    ran: needsBochs ? guest.tracePlugin?.ran() : undefined,
   };
 }
 

@@ -72,8 +72,8 @@ export class Recorder {
     const { guest } = this;
     const { kind, firmware, entries } = this.boot.kernel;
     const hasBootSector = firmware === 'bios' && (kind === 'cd' || kind === 'disk');
-    if (!hasBootSector && guest.lacksBreakpoints && entries.length > 0 && firmware !== 'uefi')
-      guest.tracePlugin?.mark(entries.map(({ address }) => ({ address, stops: 1 })));
+    if (hasBootSector) guest.tracePlugin?.watchFirmware();
+    if (this.boot.marksEntry(guest)) guest.tracePlugin?.mark(entries.map(({ address }) => ({ address, stops: 1 })));
     else if (hasBootSector && guest.tracePlugin) guest.tracePlugin.mark([{ address: BOOT_SECTOR, stops: 1 }]);
     else if (entries.length === 0 || hasBootSector || firmware === 'uefi') this.start();
   }
@@ -96,7 +96,7 @@ export class Recorder {
     if (traceEvent.cause === 'mark' && this.phase === 'waiting') {
       this.boot.hasEntered = true;
       const registers = movedTo(traceEvent.registers as Registers, traceEvent.next);
-      if (traceEvent.next !== BOOT_SECTOR) this.boot.owners = { ...this.boot.owners, atEntry: registers };
+      if (this.boot.marksEntry(this.guest)) this.boot.enter(registers);
       return this.entered(registers);
     }
     if (traceEvent.registers && this.phase === 'recording' && !this.isActive)

@@ -179,7 +179,9 @@ export class StopWaiter {
       case 'triple-fault': {
         const crash = await guest.crash();
         await guest.settle();
-        return isResetRequest(crash, this.recorder?.history ?? []) ? this.react('reset') : this.crashed(crash);
+        if (!isResetRequest(crash, this.recorder?.history ?? [])) return this.crashed(crash);
+        this.recorder?.exceptions.allowOpen();
+        return this.react('reset');
       }
     }
     this.hasEnded = true;

@@ -24,8 +24,6 @@ import { connectTo } from './users-process.ts';
 export class CommandLauncher implements Launcher {
   /** The user's own, once it has been started. */
   guest?: QemuGuest;
-  /** Whether QEMU took the command line. */
-  hasBegun = false;
   /** Whether gdtlab has ended a guest that would have run on. */
   hasEndedGuest = false;
   readonly args: readonly Argument[];
@@ -46,6 +44,11 @@ export class CommandLauncher implements Launcher {
     const hasEnded = (): boolean => Boolean(this.guest?.tracePlugin?.state.word('inputHasEnded'));
     this.input = new GuestInput(request, withConfigFiles(this.args, request.cwd), hasEnded);
     this.files = this.stamps();
+  }
+
+  /** Whether QEMU took the command line. */
+  get hasBegun(): boolean {
+    return this.guest?.started === true;
   }
 
   takesPlugin(library: string): Promise<boolean> {
@@ -76,17 +79,11 @@ export class CommandLauncher implements Launcher {
       described: withConfigFiles(this.args, cwd),
       cwd,
       start: (args) => connectTo(request, folder, args, before),
+      sparePipes: request.sparePipes,
       users: { logItems: logItems(given), onLog: this.log?.write, startsPaused: has(given, 'S') },
     };
     const guest = await startQemuGuest(folder, setup, consoles, recording);
     this.guest = guest;
-    // The monitor may answer before the machine is built, but shows no CPU until then.
-    guest.qemu.ready
-      .then(() => guest.registers(0))
-      .then(
-        () => Object.assign(this, { hasBegun: true }),
-        () => {},
-      );
     return guest;
   }
 

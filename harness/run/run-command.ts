@@ -5,6 +5,7 @@ import { setTimeout } from 'node:timers/promises';
 import { InputError, quoted } from '../../errors/errors.ts';
 import type { ChildExit } from '../../host/child.ts';
 import { sendSignal } from '../../host/guardian.ts';
+import { pluginLibrary } from '../../host/plugin.ts';
 import { findCommand, required } from '../../host/programs.ts';
 import { withScratch } from '../../host/scratch.ts';
 import { commandLine } from '../../host/tools.ts';
@@ -14,6 +15,7 @@ import { withSuccessCode } from '../../report/result.ts';
 import type { CheckOptions } from '../check/options.ts';
 import { checkOptions, DEFAULT_SECONDS } from '../check/options.ts';
 import { regression } from '../check/regression.ts';
+import { takesPlugin } from './qemu-features.ts';
 import { runNames } from './run-names.ts';
 import type { Request } from './stand-in.ts';
 import { QEMU_NAMES, StandIns } from './stand-in.ts';
@@ -87,6 +89,12 @@ export async function runCommand(
       return real ?? [];
     });
     if (reals.length === 0) required('qemu');
+    // The answer is then there by the time that the first QEMU starts.
+    const likeliest = reals.find((real) => basename(real) === basename(program)) ?? reals[0] ?? '';
+    if (options.history !== false)
+      pluginLibrary()
+        .then((library) => takesPlugin(likeliest, library))
+        .catch(() => {});
     const runs: { request: Request; report: Promise<QemuReport | undefined> }[] = [];
     const living = new Set<number>();
     await standIns.listen((request) => {

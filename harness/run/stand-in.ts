@@ -10,6 +10,9 @@ import { commandLine } from '../../host/tools.ts';
 
 export const QEMU_NAMES = ['qemu-system-x86_64', 'qemu-system-i386'];
 
+/** The stand-in makes these along with its own, which takes it far less time than it would gdtlab. */
+const SPARE_PIPES = ['pipe0', 'pipe1', 'pipe2'];
+
 /** One start of QEMU, which waits for its answer. */
 export interface Request {
   readonly pid: number;
@@ -23,6 +26,8 @@ export interface Request {
   readonly hasDisplay: boolean;
   /** Where its standard output goes, if that is a file. */
   readonly outputFile?: string;
+  /** Named pipes that may be moved elsewhere, until the answer. */
+  readonly sparePipes: readonly string[];
   /** Has it run these lines of shell, and then QEMU with these arguments, or else with its own. Only the first call counts. */
   answer(words?: readonly string[], before?: readonly string[]): void;
 }
@@ -43,7 +48,7 @@ export class StandIns {
     const script = [
       '#!/bin/sh',
       // A QEMU that starts after gdtlab has gone runs as it would without it.
-      `${quote(mkfifo())} ${own}.ready 2>/dev/null || exec ${qemu} "$@"`,
+      `${quote(mkfifo())} ${['ready', ...SPARE_PIPES].map((ending) => `${own}.${ending}`).join(' ')} 2>/dev/null || exec ${qemu} "$@"`,
       'if [ -t 0 ]; then set -- "terminal $(tty 2>/dev/null)" "$@"',
       'elif [ -p /dev/stdin ] || [ -S /dev/stdin ]; then set -- pipe "$@"',
       'else set -- file "$@"; fi',
@@ -87,7 +92,7 @@ export class StandIns {
       const command = given ? commandLine(file, given) : `${commandLine(file, [])} "$@"`;
       writeFileSync(path('answer'), `${[...before, `exec ${command}`].join('\n')}\n`);
       const ready = openPipe(path('ready'));
-      for (const ending of ['request', 'ready']) rmSync(path(ending));
+      for (const ending of ['request', 'ready', ...SPARE_PIPES]) rmSync(path(ending), { force: true });
       writeSync(ready, '\n');
       closeSync(ready);
     };
@@ -98,6 +103,7 @@ export class StandIns {
       cwd,
       input,
       terminal,
+      sparePipes: SPARE_PIPES.map(path),
       outputFile: outputFileOf(pid),
       hasDisplay: Boolean(display) || process.platform === 'darwin',
       answer,

@@ -45,6 +45,9 @@ function built(source, defines) {
   return output;
 }
 
+/** The options of a case whose fix is a change of data, so that it must have a patch, and that must be proved. */
+export const PROVE = { prove: true };
+
 /** The mistake, and what stands in its place under -DFIXED. */
 export const either = (wrong, right = '') => `\n%ifdef FIXED\n${right}\n%else\n${wrong}\n%endif\n`;
 export const eitherC = (wrong, right = '') => `\n#ifdef FIXED\n${right}\n#else\n${wrong}\n#endif\n`;

@@ -1,6 +1,6 @@
 // Other members of each kind of mistake, worked out from the manuals: the mistake, the rule, the words, and the kernel.
 
-import { either, eitherC } from './cases.ts';
+import { either, eitherC, PROVE } from './cases.ts';
 import { C_GDT, LONG, PER_CPU, TABLE, TO_32 } from './reported.ts';
 
 const sector = (start, kernel = 'bits 32\nkernel: FLAT_SEGMENTS\nDONE') => `${start}\n${kernel}\n${TABLE}SECTOR_END`;
@@ -85,6 +85,7 @@ export const planted = [
     'selector-rpl',
     /use 0x23/,
     `PROTECTED_MODE\n${TO_USER}${pushes('0x1b user_stack_top 2')}${either('push 0x20', 'push 0x23')}push user\niretd${USER}`,
+    PROVE,
   ],
   [
     'RET from the handler of a page fault',
@@ -109,54 +110,63 @@ export const planted = [
     'segment-base-lost',
     /without its upper half/,
     `PAGE_TABLES\nmov dword [pml4 + 4088], pdpt + 3\nmov dword [pdpt + 4080], pd + 3\nLONG_MODE${either('WRITE_MSR 0xc0000101, per_cpu + 0x80000000', 'WRITE_MSR 0xc0000101, per_cpu + 0x80000000, -1')}mov rax, [gs:0]\nDONE${PER_CPU}`,
+    PROVE,
   ],
   [
     'LGDT of the wrong stack slot',
     'lgdt-operand',
     /wrong argument or stack slot/,
     `${C_GDT}void load(void *); __asm__("load: "${eitherC('"mov (%esp), %eax;"', '"mov 4(%esp), %eax;"')}"lgdt (%eax); ret");\nvoid kmain(void) { load(&gdtr); reload_segments(); done(); }`,
+    PROVE,
   ],
   [
     'LIDT of a pointer',
     'lidt-operand',
     /pointer variable/,
     `PROTECTED_MODE\nGATE 0x30, handler\npush idtr${either('lidt [esp]')}int 0x30\nhandler: DONE`,
+    PROVE,
   ],
   [
     'a TSS base that is cut to 16 bits',
     'tss-address',
     /\(tss\).*upper bits are lost/,
     `TABLES 0x00cf9a000000ffff, 0x00cffa000000ffff, 0x10, 1${either('mov byte [gdt + 0x2c], 0')}lgdt [gdtr]\njmp 8:kmain\nkmain: FINISH_SETUP\n${TO_USER}TO_USER user${USER}`,
+    PROVE,
   ],
   [
     "a TSS's physical address",
     'tss-address',
     /physical|upper bits/,
     `HIGH_ENTRY\nHIGH_PAGING${either('HIGH_PROTECTED_MODE 0', 'HIGH_PROTECTED_MODE')}DROP_LOW\n${TO_USER}TO_USER user${USER}`,
+    PROVE,
   ],
   [
     'a gate with no high word',
     'handler-address',
     /\(handler\).*upper bits are lost/,
     `PROTECTED_MODE\nGATE 0x30, handler${either('mov word [idt + 0x186], 0')}int 0x30\nhandler: DONE`,
+    PROVE,
   ],
   [
     'a gate with its attribute byte misplaced',
     'gate-scrambled',
     /zero byte before it swapped/,
     `PROTECTED_MODE\nGATE 0x30, handler${either('mov word [idt + 0x184], 0x8e')}int 0x30\nhandler: DONE`,
+    PROVE,
   ],
   [
     'a long-mode gate that is not present',
     'gate-unusable',
     /gate 0x31 is not present/,
     `${LONG}${either('GATE 0x31, handler, 0x0e', 'GATE 0x31, handler')}int 0x31\nhandler: DONE`,
+    PROVE,
   ],
   [
     'an IDT limit that counts gates',
     'gate-unusable',
     /beyond the IDTR limit 0xff/,
     `${either('mov word [idtr], 255')}PROTECTED_MODE\nGATE 0x30, handler\nint 0x30\nhandler: DONE`,
+    PROVE,
   ],
   [
     'bit fields from the top down',
@@ -165,14 +175,16 @@ export const planted = [
     `struct d { u16 limit, base; u8 middle; ${eitherC('u8 p : 1, dpl : 2, s : 1, type : 4, g : 1, db : 1, l : 1, avl : 1, top : 4;', 'u8 type : 4, s : 1, dpl : 2, p : 1, top : 4, avl : 1, l : 1, db : 1, g : 1;')} u8 high; };
     struct d gdt[] = {{0}, {.limit = 0xffff, .p = 1, .s = 1, .type = 10, .g = 1, .db = 1, .top = 15}, {.limit = 0xffff, .p = 1, .s = 1, .type = 2, .g = 1, .db = 1, .top = 15}};
     struct table_register gdtr = {23, gdt}; void kmain(void) { __asm__ volatile("lgdt gdtr"); reload_segments(); done(); }`,
+    PROVE,
   ],
-  ['no EFER.LME', 'code-unmapped', /four levels of long mode, but EFER.LME/, longModeWith({ lme: 0 })],
+  ['no EFER.LME', 'code-unmapped', /four levels of long mode, but EFER.LME/, longModeWith({ lme: 0 }), PROVE],
   ['no CR0.PG', 'mode-switch', /CR0.PG is clear/, longModeWith({ paging: '' })],
   [
     'a 32-bit code segment for 64-bit code',
     'code-width',
     /L=0.*0x00af9a000000ffff/,
     longModeWith({ code: '0x00cf9a000000ffff' }),
+    PROVE,
   ],
   [
     '32-bit code behind the jump to long mode',
@@ -191,6 +203,7 @@ export const planted = [
     'mode-switch',
     /no write, user or size bit/,
     `PAGE_TABLES\nPROTECTED_MODE${either('', 'mov dword [pdpt], pd + 1')}mov eax, pdpt\nmov cr3, eax\nmov eax, 0x20\nmov cr4, eax\nmov eax, 0x80000011\nmov cr0, eax\nDONE`,
+    PROVE,
   ],
   [
     'no CR0.PE',
@@ -227,12 +240,14 @@ export const planted = [
     'control-bit',
     /CR4.OSFXSR/,
     `${LONG}${either('', 'mov eax, 0x220\nmov cr4, rax')}xorps xmm0, xmm0\nDONE`,
+    PROVE,
   ],
   [
     'SYSCALL with no SCE',
     'control-bit',
     /EFER.SCE/,
     `${LONG}SYSCALL_ENTRY last${either('WRITE_MSR 0xc0000080, 0x500')}TO_USER user\nuser: syscall\nlast: DONE`,
+    PROVE,
   ],
   [
     'a GDT in a sector that was not read',
@@ -240,14 +255,15 @@ export const planted = [
     /GDT .* sector 2/,
     `${START}${either('READ_SECTORS 1, 0x7e00', 'READ_SECTORS 2, 0x7e00')}${TO_32}bits 32\nkernel: FLAT_SEGMENTS\nDONE\ngdtr: dw 23\ndd gdt\nSECTOR_END\ntimes 512 nop\nFLAT_TABLE\ntimes 1536 - ($ - $$) db 0`,
   ],
-  ['a 4 MiB page with no PSE', 'code-unmapped', /CR4.PSE/, `${paged('mov eax, 0x83')}DONE`],
+  ['a 4 MiB page with no PSE', 'code-unmapped', /CR4.PSE/, `${paged('mov eax, 0x83')}DONE`, PROVE],
   [
     'a frame number for an address',
     'code-unmapped',
     /frame number of/,
     `${paged('mov eax, pt\nshr eax, 12\nor eax, 3')}DONE`,
+    PROVE,
   ],
-  ['a directory entry with no present bit', 'code-unmapped', /present bit/, `${paged('mov eax, pt + 2')}DONE`],
+  ['a directory entry with no present bit', 'code-unmapped', /present bit/, `${paged('mov eax, pt + 2')}DONE`, PROVE],
   [
     'a directory that is not aligned',
     'code-unmapped',
@@ -259,12 +275,14 @@ export const planted = [
     'code-unmapped',
     /CR3 is 0xc01.*virtual address/,
     `HIGH_ENTRY${either('HIGH_PAGING HIGH, HIGH, 0', 'HIGH_PAGING')}HIGH_PROTECTED_MODE\nDONE`,
+    PROVE,
   ],
   [
     'a virtual address in the directory',
     'code-unmapped',
     /entry 0 is 0xc01.*virtual address/,
     `HIGH_ENTRY${either('HIGH_PAGING HIGH, 0, HIGH', 'HIGH_PAGING')}HIGH_PROTECTED_MODE\nDONE`,
+    PROVE,
   ],
   [
     'a store to the higher half before paging',
@@ -283,17 +301,20 @@ export const planted = [
     'page-entry',
     /EFER.NXE/,
     `PAGE_TABLES${either('mov byte [pt + 47], 0x80')}LONG_MODE\nmov al, [abs 0x5000]\nDONE`,
+    PROVE,
   ],
   [
     'a directory entry with no write bit',
     'page-entry',
     /write bit .* page directory entry 0/,
     `${paged('mov eax, pt + 5')}push eax\nDONE`,
+    PROVE,
   ],
   [
     'a user page with no user bit',
     'page-entry',
     /user bit .* page table entry 256/,
     `PAGE_TABLES${either('and byte [pt + 2048], ~4')}LONG_MODE\n${TO_USER}TO_USER user${USER}`,
+    PROVE,
   ],
 ];

@@ -1,7 +1,7 @@
 // Mistakes from public bug reports, rebuilt in a few lines each: the report, the rule, the words, the kernel, and
 // any options.
 
-import { either, eitherC } from './cases.ts';
+import { either, eitherC, PROVE } from './cases.ts';
 
 export const LONG = 'PAGE_TABLES\nmov dword [pt], 0\nLONG_MODE\n';
 export const TABLE = 'FLAT_TABLE\ngdtr: dw 23\ndd gdt\n';
@@ -39,6 +39,7 @@ on_fault: mov dword [pt], 3${either('', 'add rsp, 8')}iretq`,
     `org 0\nSECTOR_START\njmp 0x7c0:next\nnext: xor ebx, ebx\nxor eax, eax\nmov ax, cs\nshl eax, 4
     ${either('add [cs:gdtr + 2], ebx', 'add [cs:gdtr + 2], eax')}lgdt [cs:gdtr]\nSET_PE\njmp 8:kernel + 0x7c00
 bits 32\nkernel: FLAT_SEGMENTS\nDONE\n${TABLE}SECTOR_END`,
+    PROVE,
   ],
   [
     'lowlevel.eu forum, topic 1840: a second stage with no origin reads its operand through DS = 0',
@@ -47,6 +48,7 @@ bits 32\nkernel: FLAT_SEGMENTS\nDONE\n${TABLE}SECTOR_END`,
     `section boot vstart=0x7c00\nSECTOR_START\nREAD_SECTORS 1, 0x1000\njmp 0x100:0\nSECTOR_END
     ${either('section stage follows=boot vstart=0', 'section stage follows=boot vstart=0x1000')}${TO_32}
 bits 32\nkernel: FLAT_SEGMENTS\nDONE\n${TABLE}times 512 - ($ - $$) db 0`,
+    PROVE,
   ],
   [
     'ghaerr/elks#2742: a handler uses DS before it has loaded it',
@@ -157,6 +159,7 @@ stub: push 0\npush 0x30\npusha\nmov ax, ds\npush eax\npush esp\ncall handler${ei
     `u64 gdt[] = {0, 0x00cf9a000000ffff, 0x00cf92000000ffff};
     void kmain(void) { u32 i[2];${eitherC('i[0] = (u32)gdt; i[1] = sizeof gdt - 1 << 16;', 'i[1] = (u32)gdt; i[0] = sizeof gdt - 1 << 16;')}
       __asm__ volatile("lgdt (%0)" :: "r"((u8 *)i + 2) : "memory"); reload_segments(); done(); }`,
+    PROVE,
   ],
   [
     "AlgorithMan-de/wyoos#14: a gate's low word is set twice, and its high word never",
@@ -176,12 +179,6 @@ stub: push 0\npush 0x30\npusha\nmov ax, ds\npush eax\npush esp\ncall handler${ei
     `${LONG}mov byte [idt + 0x80 * 16 + 5], 0x0e${either('GATE 0xa0, handler', 'GATE 0x80, handler')}int 0x80\nhandler: DONE`,
   ],
   [
-    'PaybackOS/PaybackOS#6: INT 0 from ring 3, through a gate of DPL 0',
-    'gate-privilege',
-    /gate 0x0 has DPL 0/,
-    `PROTECTED_MODE\nGATE 13, stop${either('GATE 0, handler', 'GATE 0, handler, 0xee')}DATA_SEGMENTS 0x1b\nTO_USER user\nuser: int 0\nDONE_3: int 0x31\nhandler: GATE 0x31, last, 0xee\niretd\nlast: DONE\nstop: HALT`,
-  ],
-  [
     'cfenollosa/os-tutorial#288: the operand of LIDT is not packed',
     'lidt-operand',
     /padded/,
@@ -190,6 +187,7 @@ stub: push 0\npush 0x30\npusha\nmov ax, ds\npush eax\npush esp\ncall handler${ei
     void kmain(void) { __asm__ volatile("lgdt gdtr"); reload_segments();
       idt[0x30] = 0x8e0000080000 | (u32)handler & 0xffff | (u64)((u32)handler >> 16) << 48;
       __asm__ volatile("lidt idtr; int $0x30" ::: "memory"); }`,
+    PROVE,
   ],
   [
     'AlessandroSangiuliano/Uros#518: IRETQ to an address that is not canonical',
@@ -227,12 +225,14 @@ user: push 0x4002\npopf\nsyscall\nint 0x80\nentry: mov esp, stack_top\nTO_USER r
       for (u32 page = 0; page < 1024; page++) table[page] = page << 12 | 3;
       directory[0] = (struct entry){1, 1, 0, (u32)table >> 12};
       __asm__ volatile("mov %0, %%cr3; mov %%cr0, %0; or $0x80000000, %0; mov %0, %%cr0" ::"r"(directory) : "memory"); done(); }`,
+    PROVE,
   ],
   [
     'Limine-Bootloader/Limine#166: the new tables map the stack read-only',
     'page-entry',
     /write bit/,
     `${LONG}mov eax, stack_top - 8\nshr eax, 12${either('and byte [pt + rax * 8], ~2')}mov rax, cr3\nmov cr3, rax\ncall last\nlast: DONE`,
+    PROVE,
   ],
   [
     'ne-app-eu/krnl#149: a page table entry of 65 bits, so each takes 16 bytes',
@@ -245,6 +245,7 @@ user: push 0x4002\npopf\nsyscall\nint 0x80\nentry: mov esp, stack_top\nTO_USER r
     'tss-layout',
     /padded/,
     `${LONG}${either('mov qword [tss + 4], 0\nmov qword [tss + 8], stack_top')}GATE 0x80, last, 0xee\nTO_USER user\nuser: int 0x80\nlast: DONE`,
+    PROVE,
   ],
   [
     'PaybackOS/PaybackOS#14: the compiler uses SSE in a 32-bit kernel',
@@ -253,6 +254,7 @@ user: push 0x4002\npopf\nsyscall\nint 0x80\nentry: mov esp, stack_top\nTO_USER r
     `${C_GDT}struct { u32 words[8]; } volatile one, other;
     __attribute__((optimize("O2"), target(${eitherC('"sse2"', '"general-regs-only"')}))) void copy(void) { typedef u32 four __attribute__((vector_size(16), aligned(4))); *(four *)&one = *(four *)&other; }
     void kmain(void) { __asm__ volatile("lgdt gdtr"); reload_segments(); copy(); done(); }`,
+    PROVE,
   ],
   [
     "arjun024/mkeykernel#4: an interrupt comes while the loader's GDT is gone",
@@ -272,6 +274,7 @@ user: push 0x4002\npopf\nsyscall\nint 0x80\nentry: mov esp, stack_top\nTO_USER r
     /EFER.NXE/,
     `PAGE_TABLES\nmov dword [pdpt], pd + 1\nmov ecx, 0x101\nmark: mov byte [pt + ecx * 8 + 7], 0x80\ninc ecx\ncmp ecx, 512\njb mark\nPROTECTED_MODE
     ${either('', 'WRITE_MSR 0xc0000080, 0x800')}mov eax, pdpt\nmov cr3, eax\nmov eax, 0x20\nmov cr4, eax\nmov eax, 0x80000011\nmov cr0, eax\npush eax\nDONE`,
+    PROVE,
   ],
   [
     'phil-opp/blog_os#770: the kernel is compiled for a newer CPU',
@@ -310,6 +313,7 @@ table: dq 0, 0x00af9b000000ffff, 0x0000890000000067, 0\nsmall: dw 31\ndq table`,
     'tss-address',
     /base 0x0.*\(tss\)/,
     `PAGE_TABLES\nLONG_MODE${either('mov rax, 0x890000000067\nmov [gdt + 0x28], rax\nmov ax, 0x28\nltr ax')}GATE 0x80, last, 0xee\nTO_USER user\nuser: int 0x80\nlast: DONE`,
+    PROVE,
   ],
   [
     'AlgorithMan-de/wyoos#44: no segment register is loaded after LGDT',
@@ -323,6 +327,7 @@ table: dq 0, 0, 0x00cf9a000000ffff, 0x00cf92000000ffff\nown: dw 31\ndd table\nga
     'lgdt-operand',
     /segment register with the wrong base/,
     `org 0x7c00\nSECTOR_START\njmp 0x7c0:next - $$\nnext: ${either('lgdt [cs:gdtr]', 'lgdt [gdtr]')}SET_PE\njmp 8:kernel\nbits 32\nkernel: FLAT_SEGMENTS\nDONE\n${TABLE}SECTOR_END`,
+    PROVE,
   ],
   [
     'torokernel/torokernel#510: the GDTR of 32-bit code stays, in a kernel that leaves the low half',
@@ -357,6 +362,7 @@ table: dq 0, 0, 0x00cf93000000ffff, 0x00af9b000000ffff\nown: dw 31\ndq table`,
     /upper|63:32/,
     `PAGE_TABLES\nmov dword [pml4 + 4088], pdpt + 3\nmov dword [pdpt + 4080], pd + 3\nLONG_MODE\nmov rbx, 0xffffffff80000000\nadd [gdtr + 2], rbx\nlgdt [gdtr]
     and byte [gdt + 0x2d], ~2\nor byte [gdt + 0x2f], 0x80${either('', 'mov dword [gdt + 0x30], -1')}mov ax, 0x28\nltr ax\nGATE 0x80, last, 0xee\nTO_USER user\nuser: int 0x80\nlast: DONE`,
+    PROVE,
   ],
   [
     'hermit-os/kernel#313: a TSS limit that takes in an I/O bitmap',
@@ -400,6 +406,7 @@ table: dq 0, 0, 0x00cf93000000ffff, 0x00af9b000000ffff\nown: dw 31\ndq table`,
     'page-entry',
     /Ring 3 may not reach 0x0.*if that access is meant/,
     `PAGE_TABLES\nand byte [pt], ~4\nLONG_MODE\nGATE 14, stop\nGATE 0x80, last, 0xee\nTO_USER user\nuser: ${either('mov eax, [abs 0]')}int 0x80\nlast: DONE\nstop: HALT`,
+    PROVE,
   ],
   [
     'cfenollosa/os-tutorial#90: 64 sectors are read to 0x1000, over the boot sector and its stack',

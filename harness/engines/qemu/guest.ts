@@ -44,9 +44,11 @@ export class QemuGuest extends QemuMachine implements Guest {
   shutdown?: 'reset' | 'power-off';
   /** Whether gdtlab lets it run. The user may have paused it all the same. */
   running = false;
+  /** Whether QEMU has built the machine. */
+  started = false;
   private readonly ram: Ram;
-  private started = false;
   private isFrozen = false;
+  private atExit?: Promise<Registers[]>;
 
   constructor(readonly parts: GuestParts) {
     super(parts.tracing.qemu.qmp, parts.folder);
@@ -110,7 +112,9 @@ export class QemuGuest extends QemuMachine implements Guest {
   /** The monitor shows the start of some earlier block as the address of a CPU that waits in the plugin. */
   override async registers(cpu?: number): Promise<Registers[]> {
     const { exiting } = this.tracer;
-    return (await super.registers(cpu)).map((each, at) => {
+    // Nothing moves any more.
+    if (exiting && cpu === undefined) this.atExit ??= super.registers();
+    return (await ((cpu === undefined && this.atExit) || super.registers(cpu))).map((each, at) => {
       const index = cpu ?? at;
       const address = exiting?.cpu === index ? exiting.address : this.tracePlugin?.state.ofCpu(index, 'pausedAt')[0];
       return address ? movedTo(each, address) : each;
@@ -267,8 +271,8 @@ export class QemuGuest extends QemuMachine implements Guest {
   private async resume(): Promise<void> {
     await this.qemu.ready;
     if (!this.started) {
-      // The monitor may answer before the machine is built, but shows no CPU until then.
-      await this.registers();
+      // The monitor may greet before the machine is built, but takes this command only afterwards.
+      await this.qmp.execute('query-status');
       this.tracePlugin?.state.checkLayout();
     } else for (const address of await this.editor.reached()) await this.editor.step(address);
     // A step may have ended the guest.

@@ -12,6 +12,8 @@ export interface QemuSetup {
   readonly cwd: string;
   /** Starts QEMU paused, with a monitor and `GDB_CHARDEV` besides these arguments. */
   readonly start: (args: readonly Argument[]) => QemuConnection;
+  /** Named pipes that are there to be taken. */
+  readonly sparePipes?: readonly string[];
   readonly usesKvm?: boolean;
   /** For the QEMU of the user's own command, which gdtlab hands back in the end. */
   readonly users?: {

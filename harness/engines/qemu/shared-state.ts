@@ -44,6 +44,7 @@ const STATE = {
   probe: WORD,
   probedCpu: WORD,
   holdsOutput: WORD,
+  watchesFirmware: WORD,
   rangeCount: WORD,
   markCount: WORD,
   ranges: 4 * WORD * MOST_RANGES,
@@ -59,7 +60,7 @@ const STATE = {
   loopPolls: WORD,
   loopWordCount: WORD,
   loopWords: WORD * MOST_LOOP_WORDS,
-  cacheLine: 5 * WORD,
+  cacheLine: 4 * WORD,
   cpus: sum(Object.values(CPU)) * MOST_CPUS,
   ran: RAN_BITS / 8,
 };

@@ -1,6 +1,6 @@
 // Adds to a QEMU command line what recording needs, and starts the guest.
 
-import { openSync, statSync } from 'node:fs';
+import { openSync, renameSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { FollowedFile } from '../../../host/follow-file.ts';
 import { makePipes, openPipe, pipeStream } from '../../../host/pipe.ts';
@@ -38,7 +38,9 @@ export async function startQemuGuest(
   const debugcon = hasDebugcon(described) || (users && !consoles.failOn) ? [] : [{ name: 'debugcon', value: 'null' }];
   const { args, copies } = withConsoleCopies([...machine, ...debugcon], folder, 'gdtlab-exit');
   const log = join(folder, 'log');
-  await makePipes([log, ...copies.flatMap(({ path, isUsers }) => (path && !isUsers ? path : []))], signal);
+  const pipes = [log, ...copies.flatMap(({ path, isUsers }) => (path && !isUsers ? path : []))];
+  for (const spare of setup.sparePipes?.slice(0, pipes.length) ?? []) renameSync(spare, pipes.pop() ?? '');
+  await makePipes(pipes, signal);
 
   const plugin = recording.plugin === undefined ? undefined : new QemuTracePlugin(folder);
   const socket = plugin && new AwaitedSocket(join(folder, 'plugin'));

@@ -23,6 +23,10 @@ export class QemuTracePlugin implements TracePlugin {
     this.state.write('recording', [1n, BigInt(skipsFirmware)]);
   }
 
+  watchFirmware(): void {
+    this.state.write('watchesFirmware', [1n]);
+  }
+
   /** Forgets the boot that has ended, and holds no CPU until the next `mark` or `start`. */
   reset(): void {
     this.state.write('recording', [0n, 0n, ++this.boots]);

@@ -11,15 +11,12 @@ import { firstWords, gdtlab, ROOT, serious } from '../../support.ts';
 
 const QEMU = { engine: 'qemu', strict: true };
 
-/** The mistakes that a change of data mends. The others need other code, and so have no patch to prove. */
-const PROVABLE = /a gate with no high word|PAE tables with a write bit|MentOS#237/;
-
-test.concurrent.for([...reported, ...planted])('%s: %s', async ([name, rule, words, text, options]) => {
-  const result = await check(anyKernel(text), { ...QEMU, prove: true, ...options });
+test.concurrent.for([...reported, ...planted])('%s: %s', async ([, rule, words, text, options]) => {
+  const result = await check(anyKernel(text), { ...QEMU, ...options });
   const [first] = result.findings;
   expect([result.ok, first.rule]).toEqual([false, rule]);
   expect(firstWords(result)).toMatch(words);
-  expect(first.proof).toBe(PROVABLE.test(name) ? 'confirmed' : undefined);
+  expect([first.patch !== undefined, first.proof]).toEqual(options?.prove ? [true, 'confirmed'] : [false, undefined]);
   expect(serious(await check(anyKernel(text, 'FIXED'), { ...QEMU, ...options }))).toEqual([]);
 });
 

@@ -45,7 +45,8 @@ describe.concurrent.each([32, 64])('the %i-bit kernel', (bits) => {
     ['limit-is-size', 'warning gdtr-limit', /subtract 1: 0x57/],
     ['limit-short', 'error selector-beyond-limit', /ltr 0x28 raised #GP\(0x28\)/],
     ['tss-padded early', 'error tss-layout', /sits at byte 0x8.*padded/],
-    ['no-ring-0-stack early', 'error tss-stack', /SP0 is 0x0: it was never set/],
+    ['no-ring-0-stack early', 'warning tss-stack', /SP0 is 0x0: it was never set/],
+    ['no-ring-0-stack', 'error tss-stack', /SP0 is 0x0: it was never set/],
     ['unmapped-ring-0-stack', 'error tss-stack', /#PF.*not mapped/],
     ['no-ltr early', 'error tss-not-loaded', /run LTR with 0x28/],
     ['no-ltr', 'error tss-not-loaded', bits === 32 ? /abort.*invalid tss type/ : /TR is null/],
@@ -90,10 +91,11 @@ test.concurrent.for([
 test.concurrent.for([
   ['NO_ORG', 'error lgdt-operand', /org 0x7c00/],
   ['WRONG_DS', 'error lgdt-operand', /lgdt \[cs:/],
-  ['UNREAL=1', 'error pointer-outside-segment', /load SS too/],
+  // Bochs would raise the fault itself, which has a test of its own.
+  ['UNREAL=1', 'error pointer-outside-segment', /load SS too/, { engine: 'qemu' }],
   ['REAL_ONLY', 'error kernel-never-started', /firmware/],
-])('a boot sector with %s gets the one finding %s', ([define, finding, words]) =>
-  expectCause(check(sector(define)), finding, words),
+])('a boot sector with %s gets the one finding %s', ([define, finding, words, options]) =>
+  expectCause(check(sector(define), options), finding, words),
 );
 
 test('a stale TR that nothing needs is no mistake', async () => {
