@@ -53,6 +53,8 @@ export interface WrongAddress {
 }
 
 export interface Clues {
+  /** Why the search for the others broke off, if it did. */
+  readonly failure?: string;
   readonly lastRuns?: LastRuns;
   /** The latest, oldest first. */
   readonly interrupts?: readonly InterruptEntry[];
@@ -102,4 +104,9 @@ export interface Clues {
   readonly base?: { readonly from: 'swapped' | 'cut'; readonly value: bigint };
   /** The gate that led to no handler. */
   readonly handler?: { readonly vector: number; readonly wrongAddress?: WrongAddress };
+}
+// Picks the few source lines of a trace that are worth showing, and the one that most likely needs the change.
+
+export interface OriginLine extends Place {
+  readonly role: 'stored' | 'computed' | 'passed' | 'declared' | 'used';
 }

@@ -69,6 +69,7 @@ export function kernelFlags(command: Command): Command {
     .option('--symbols <file>', "the kernel's ELF file, for a disk or a CD; a loader's may come before it", repeated)
     .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
     .option('--no-history', 'judge the last state only')
+    .option('--no-origin', 'do not run a failing kernel again to trace its bad value')
     .option('--prove', 'run again with each fix made in the guest, and say what happened')
     .optionsGroup("The kernel's own result:")
     .option('--success-code <status>', 'pass only if the run ends with this exit status, such as 33', (text) =>

@@ -3,6 +3,7 @@
 import { faultText } from '../capture/history/event-text.ts';
 import { tableOf } from '../x86/model/state.ts';
 import { indexOf, isLocal } from '../x86/selector.ts';
+import { vectors } from '../x86/vectors.ts';
 import { stateRules } from './all-rules.ts';
 import { faultOf, suspects } from './crash-suspects.ts';
 import { entryPatch, type Patch } from './patch.ts';
@@ -71,7 +72,16 @@ export function withCrash(
   const fault = faultOf(context);
   if (!fault) return raised;
   const errors = raised.filter(({ severity }) => severity === 'error');
-  const blamed = ['table' as const, ...suspects(context)].flatMap((subject) =>
+  // A table that is not mapped cannot be what a page fault elsewhere came from.
+  const [{ vector, cr2 } = { vector: -1 }] = fault.chain;
+  const { base, limit } = fault.registers.gdtr;
+  const isElsewhere =
+    vector === vectors.pageFault &&
+    fault.interrupt === undefined &&
+    cr2 !== undefined &&
+    (cr2 < base || cr2 > base + BigInt(limit));
+  const isBystander = isElsewhere && context.live?.table?.length === 0;
+  const blamed = [...(isBystander ? [] : (['table'] as const)), ...suspects(context)].flatMap((subject) =>
     errors.filter(({ subjects }) => subjects.includes(subject)),
   );
   const cause = blamed[0] ?? raise(crashRules, context, ignore)[0];

@@ -1,4 +1,4 @@
-import type { Place } from '../capture/clues.ts';
+import type { OriginLine, Place } from '../capture/clues.ts';
 import type { Fault } from '../capture/cpu-state.ts';
 import type { HistoryEvent } from '../capture/history/events.ts';
 import type { Field } from '../x86/descriptor-layout.ts';
@@ -26,6 +26,8 @@ export interface Finding {
   readonly cpus?: readonly number[];
   /** The instruction that made the mistake, where the run shows it. */
   readonly at?: Place;
+  /** The source lines that the bad value came from, in the order in which they ran. */
+  readonly origin?: readonly OriginLine[];
   /** The events that led to it, as indices into the history. */
   readonly events?: readonly number[];
   /** The fix, where it is a change of data in a running kernel. */

@@ -23,6 +23,9 @@ export function uncheckedOf(capture: Capture): Unchecked[] {
     };
   return [
     ...unchecked,
+    ...(capture.fault?.clues?.failure
+      ? [{ what: 'part of the search for the cause', why: `it failed: ${capture.fault.clues.failure}` }]
+      : []),
     ...(generated ? (generated.table.reading?.unchecked ?? []) : cpus.flatMap(named)),
     ...(ring3 ? [ring3] : []),
   ];

@@ -18,6 +18,8 @@ export interface ToolResult {
 export interface ToolOptions {
   readonly cwd: string;
   readonly seconds?: number;
+  /** In bytes. A tool that prints more is ended. */
+  readonly mostOutput?: number;
   readonly signal?: AbortSignal;
   readonly env?: Readonly<Record<string, string>>;
 }
@@ -37,7 +39,7 @@ export function failure(cause: string, command: string, output: string): Environ
 export async function tryTool(
   file: string,
   args: readonly string[],
-  { cwd, seconds = 60, signal, env }: ToolOptions,
+  { cwd, seconds = 60, signal, env, mostOutput = MOST_OUTPUT }: ToolOptions,
 ): Promise<ToolResult> {
   signal?.throwIfAborted();
   const child = startChild(file, args, {
@@ -46,7 +48,7 @@ export async function tryTool(
     stdin: 'ignore',
     all: true,
     buffer: true,
-    maxBuffer: MOST_OUTPUT,
+    maxBuffer: mostOutput,
   });
   const { subprocess } = child;
   // execa's own time limit ends only the tool, and then waits for whatever else holds its pipes.

@@ -8,6 +8,7 @@
  *   msrs=on         hold the CPU at WRMSR, for a look at a QEMU that cannot be stopped
  *   mute=on         offer to have the exception log muted in a flood
  *   users-qemu=on   this QEMU is the user's own: see host-events.c
+ *   record=PATH     the file of execution-record.c, for a replay
  *   test=N          exit at once with this status, to show that QEMU takes the plugin
  */
 
@@ -39,21 +40,30 @@ static const char *value_of(const char *argument, const char *key)
     return has_key ? argument + length + 1 : NULL;
 }
 
-static int map_shared_state(const char *path)
+const char *map_file(const char *path, size_t size, void **memory)
 {
     struct stat status;
     int file = open(path, O_RDWR);
     if (file < 0 || fstat(file, &status) < 0) {
-        return refuse(path, strerror(errno));
+        return strerror(errno);
     }
-    if (status.st_size != (off_t)sizeof *shared) {
-        return refuse(path, "its size is not that of this plugin's shared state");
+    if (status.st_size != (off_t)size) {
+        return "its size is not that of this plugin's layout";
     }
-    shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
-    if (shared == MAP_FAILED) {
-        return refuse(path, strerror(errno));
+    *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+    if (*memory == MAP_FAILED) {
+        return strerror(errno);
     }
     close(file);
+    return NULL;
+}
+
+static int map_shared_state(const char *path)
+{
+    const char *problem = map_file(path, sizeof *shared, (void **)&shared);
+    if (problem) {
+        return refuse(path, problem);
+    }
     if (GET(shared->gdtlab_version) != LAYOUT_VERSION || GET(shared->gdtlab_size) != sizeof *shared) {
         return refuse(path, "its layout is not that of this plugin's shared state");
     }
@@ -84,6 +94,11 @@ EXPORTED int qemu_plugin_install(uint64_t id, const void *info, int count, char 
             options.may_mute_log = strcmp(value, "on") == 0;
         } else if ((value = value_of(argument, "users-qemu"))) {
             options.is_users_qemu = strcmp(value, "on") == 0;
+        } else if ((value = value_of(argument, "record"))) {
+            const char *problem = open_execution_record(value);
+            if (problem) {
+                return refuse(value, problem);
+            }
         } else if ((value = value_of(argument, "test"))) {
             _exit(atoi(value));
         } else {

@@ -21,6 +21,8 @@ enum one_byte_opcode {
     ESCAPE = 0x0f,
     INSB = 0x6c,
     INSW = 0x6d,
+    XCHGB = 0x86,
+    XCHGW = 0x87,
     MOV_TO_SEGMENT = 0x8e,
     NOP = 0x90,
     CALL_FAR = 0x9a,
@@ -36,6 +38,10 @@ enum one_byte_opcode {
     RETF = 0xcb,
     INT_N = 0xcd,
     IRET = 0xcf,
+    X87_D9 = 0xd9,
+    X87_DB = 0xdb,
+    X87_DD = 0xdd,
+    X87_DF = 0xdf,
     INB_IMMEDIATE = 0xe4,
     INW_IMMEDIATE = 0xe5,
     OUTB_IMMEDIATE = 0xe6,
@@ -45,6 +51,7 @@ enum one_byte_opcode {
     INW_DX = 0xed,
     OUTB_DX = 0xee,
     OUTW_DX = 0xef,
+    LOCK = 0xf0,
     HLT = 0xf4,
     GROUP_5 = 0xff,
 };
@@ -64,6 +71,7 @@ enum two_byte_opcode {
     GROUP_15 = 0xae,
     LFS = 0xb4,
     LGS = 0xb5,
+    GROUP_9 = 0xc7,
 };
 
 /* Values of the ModR/M byte's reg field, and then of the whole byte. */
@@ -144,8 +152,9 @@ static enum instruction_kind two_byte_kind(uint8_t opcode, uint8_t modrm)
     case POP_GS:
     case LGS:
         return LOAD_GS;
+    case GROUP_9:
     case GROUP_15:
-        return SAVE_STATE;
+        return HELPER_STORE;
     default:
         return OTHER;
     }
@@ -157,6 +166,14 @@ static enum instruction_kind one_byte_kind(uint8_t opcode, uint8_t modrm, bool h
     switch (opcode) {
     case HLT:
         return HALT;
+    case LOCK:
+    case XCHGB:
+    case XCHGW:
+    case X87_D9:
+    case X87_DB:
+    case X87_DD:
+    case X87_DF:
+        return HELPER_STORE;
     case IRET:
         return SYSTEM_RETURN;
     case INT_N:

@@ -17,7 +17,7 @@ enum instruction_kind {
     SYSTEM_CALL,   /* SYSCALL or SYSENTER */
     SOFTWARE_INTERRUPT,
     STRING_OPERATION,
-    SAVE_STATE, /* FXSAVE and XSAVE, which QEMU does in a helper */
+    HELPER_STORE, /* QEMU makes its store in a helper: FXSAVE, XSAVE, the x87's stores and what is atomic */
     ZERO_BYTES,
     HALT,
     POLL, /* PAUSE, IN, RDTSC or RDTSCP */

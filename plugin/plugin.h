@@ -25,6 +25,8 @@ struct options {
     bool is_users_qemu;
 };
 extern struct options options;
+/* Gives what is wrong, or NULL. */
+const char *map_file(const char *path, size_t size, void **memory);
 
 /* notes.c */
 struct note {
@@ -90,6 +92,10 @@ void ask_for_log(struct cpu *cpu);
 void watch_for_probe(void *instruction, enum instruction_kind kind);
 void probe_block(struct cpu *cpu, uint64_t address);
 void probe_store(struct cpu *cpu, uint32_t info, uint64_t linear);
+
+/* execution-record.c */
+const char *open_execution_record(const char *path);
+void watch_for_record(void *instruction, const uint8_t *bytes, bool starts_block);
 
 /* host-events.c */
 void watch_host_events(void);

@@ -119,7 +119,7 @@ static void on_store_through_cs(unsigned index, uint32_t info, uint64_t linear, 
 
 void watch_stores(void *instruction, struct decoded decoded)
 {
-    int direction = decoded.kind == SAVE_STATE ? STORES : GET(store_direction);
+    int direction = decoded.kind == HELPER_STORE ? STORES : GET(store_direction);
     call_after_access(instruction, on_store, direction);
     if (decoded.has_cs_prefix) {
         call_after_access(instruction, on_store_through_cs, direction);

@@ -80,7 +80,8 @@ void on_translation(void *first, void *second)
     for (size_t each = 0; each < count; each++) {
         void *instruction = qemu_plugin_tb_get_insn(block, each);
         uint8_t buffer[LONGEST_INSTRUCTION];
-        struct decoded decoded = decode(instruction_bytes(instruction, buffer), qemu_plugin_insn_size(instruction));
+        const uint8_t *bytes = instruction_bytes(instruction, buffer);
+        struct decoded decoded = decode(bytes, qemu_plugin_insn_size(instruction));
         bool is_new = runs_first_time(qemu_plugin_insn_vaddr(instruction));
         is_fresh |= is_new;
         if (each == 0 && is_new) {
@@ -97,6 +98,7 @@ void on_translation(void *first, void *second)
             test_callers(instruction);
         }
         watch_instruction(instruction, decoded);
+        watch_for_record(instruction, bytes, each == 0);
         previous = decoded.kind;
     }
     if (is_fresh) {

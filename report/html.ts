@@ -21,10 +21,12 @@ import type { Result } from './result.ts';
 import {
   type Annotated,
   annotated,
+  backtraceText,
   counted,
   engineNames,
   headline,
   mainTable,
+  originRows,
   placeLine,
   uncheckedText,
 } from './summary.ts';
@@ -121,7 +123,14 @@ ${paged(differences, ({ where }) => markup(where), rows)}${section(
 
 function findingHtml(finding: Finding, result: Result): string {
   const { severity, rule, event, message, fix, trial, events = [] } = finding;
-  const place = placeLine(finding) && `<p><code>${markup(placeLine(finding))}</code></p>`;
+  const line = (text: string): string => text && `<p><code>${markup(text)}</code></p>`;
+  const origin = finding.origin?.length
+    ? grid(
+        ['role', 'place', 'source'],
+        originRows(finding).map((cells) => cells.map(markup)),
+      )
+    : line(placeLine(finding));
+  const place = origin + (event ? line(backtraceText(result)) : '');
   return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${markup(message)}</p>${place}${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${markup(fix)}.</p>${trial ? `<p>${markup(trial)}</p>` : ''}</div>`;
 }
 

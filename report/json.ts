@@ -1,5 +1,6 @@
 // The line that --json prints for an input. Fields may be added to it; none may go.
 
+import type { Place } from '../capture/clues.ts';
 import { patchText } from '../diagnosis/patch.ts';
 import type { Difference } from '../tables/diff.ts';
 import { kindName } from '../x86/describe.ts';
@@ -15,6 +16,8 @@ const EMPTY = { entries: [], cpus: [], fault: null, findings: [], history: [], u
 
 const mapValues = <Value>(record: Readonly<Record<string, Value>>, change: (value: Value) => unknown): object =>
   Object.fromEntries(Object.entries(record).map(([key, value]) => [key, change(value)]));
+
+const placeJson = (place: Place): object => ({ ...place, address: hex(place.address) });
 
 export function resultJson(result: Result): object {
   const {
@@ -63,15 +66,17 @@ export function resultJson(result: Result): object {
       ...fault,
       errorCode: maybeHex(fault.errorCode),
       address: maybeHex(fault.address),
+      backtrace: fault.backtrace?.map(placeJson),
       instruction: capture.fault?.instruction?.text,
       cr2: maybeHex(capture.fault?.chain[0]?.cr2),
     },
-    findings: findings.map(({ selector, corrected, also, at, patch, ...rest }) => ({
+    findings: findings.map(({ selector, corrected, also, at, origin, patch, ...rest }) => ({
       ...rest,
       selector: maybeHex(selector),
       corrected: corrected === undefined ? undefined : quadHex(corrected),
       also: also?.map((each) => hex(each)),
-      at: at && { ...at, address: hex(at.address) },
+      at: at && placeJson(at),
+      origin: origin?.map(placeJson),
       patch: patch && {
         where: patch.where,
         text: patchText(patch),

@@ -1,6 +1,7 @@
 // What `boot`, `check` and `explain` return.
 
 import type { Capture, Printed } from '../capture/capture.ts';
+import type { Place } from '../capture/clues.ts';
 import { eventText } from '../capture/history/event-text.ts';
 import { bySeverity } from '../diagnosis/audit.ts';
 import { checkRuleIds, judge } from '../diagnosis/judge.ts';
@@ -39,6 +40,8 @@ export interface FaultSummary {
   readonly step: string | null;
   readonly file?: string;
   readonly line?: number;
+  /** The faulting instruction, and then the calls that led to it. */
+  readonly backtrace?: readonly Place[];
 }
 
 export interface EventSummary {

@@ -116,6 +116,23 @@ export function placeLine({ at }: Finding): string {
   return at?.file ? `${at.file}:${at.line}    ${at.source ?? at.symbol ?? ''}` : '';
 }
 
+/** A row for each line that the bad value came from: its role, its place and its text. */
+export function originRows({ origin = [] }: Finding): string[][] {
+  return origin.map(({ role, address, symbol, file, line, source }) =>
+    file ? [role, `${file}:${line}`, source ?? symbol ?? ''] : [role, hex(address), symbol ?? ''],
+  );
+}
+
+/** "load_gdt (gdt.c:19) ← kmain (main.c:7)". Empty if there is no caller. */
+export function backtraceText({ fault }: Result): string {
+  const { backtrace = [] } = fault ?? {};
+  const frames = backtrace.map((place) => {
+    const name = place.symbol?.replace(/\+0x\w+$/, '') ?? hex(place.address);
+    return place.file ? `${name} (${lineText(place)})` : (place.symbol ?? name);
+  });
+  return frames.length > 1 ? frames.join(' ← ') : '';
+}
+
 export function findingText({ event, message, fix, trial }: Finding): string {
   return `${event ? `${event}. ` : ''}${message}\nFix: ${fix}.${trial ? `\n${trial}` : ''}`;
 }

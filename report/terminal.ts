@@ -1,5 +1,6 @@
 // The report that the command line and the matchers print.
 
+import type { Place } from '../capture/clues.ts';
 import type { Finding } from '../diagnosis/rule.ts';
 import { type Difference, differenceText } from '../tables/diff.ts';
 import { details, errorCodeMeaning, kindName, listed } from '../x86/describe.ts';
@@ -11,12 +12,14 @@ import { diagramText } from './diagram.ts';
 import type { Result, Step } from './result.ts';
 import {
   annotated,
+  backtraceText,
   counted,
   engineNames,
   headline,
   KEEP_RUNNING,
   mainTable,
   nameOf,
+  originRows,
   placeLine,
   timelineRows,
   uncheckedText,
@@ -121,10 +124,28 @@ export function findingLines(finding: Finding, result: Result, paint: Paint): st
   return [
     `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
     ...wrapped(message + decoded, WIDTH),
-    ...[placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`),
+    ...originLines(finding, paint),
+    ...(event && severity === 'error' && backtraceText(result)
+      ? wrapped(`Backtrace: ${backtraceText(result)}`, WIDTH)
+      : []),
     ...(story.length > 0 ? ['', ...story, ''] : []),
     ...wrapped(`Fix: ${fix}.`, WIDTH),
     ...(trial ? wrapped(trial, WIDTH) : []),
+  ];
+}
+
+/** The line that most likely needs the change is marked. */
+function originLines(finding: Finding, paint: Paint): string[] {
+  const { origin = [], at } = finding;
+  if (origin.length === 0) return [placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`);
+  const lines = columns(originRows(finding).map((cells) => cells.map(printable)));
+  const isAt = ({ address, line }: Place): boolean => (at?.line ? line === at.line : address === at?.address);
+  return [
+    '',
+    ...origin.map((place, index) =>
+      isAt(place) && place.file === at?.file ? paint('bold', `→ ${lines[index]}`) : `  ${lines[index]}`,
+    ),
+    '',
   ];
 }
 

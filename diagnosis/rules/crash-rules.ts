@@ -136,7 +136,9 @@ function otherFault(context: RuleContext): Draft[] {
     unenforced: '',
   }[end];
   const fix =
-    interrupt === undefined || gatesOf(context).some(({ vector }) => vector === interrupt)
+    interrupt === undefined ||
+    /^int/.test(fault.instruction?.text ?? '') ||
+    gatesOf(context).some(({ vector }) => vector === interrupt)
       ? `look at the code at ${fault.symbol ?? (fault.stateUnknown ? 'the place that `gdtlab check` shows' : hex(registers.ip))}`
       : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
   const severity = fault.meant || (!context.capture.stop && mayBeMeant(fault)) ? 'note' : 'error';

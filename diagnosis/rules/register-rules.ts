@@ -14,6 +14,7 @@ import { FLAGS } from '../../x86/register-bits.ts';
 import { cacheSegment, type Registers } from '../../x86/registers.ts';
 import {
   entryName,
+  isLocal,
   isNull,
   rplOf,
   type SelectorRegister,
@@ -109,6 +110,7 @@ function interruptedCode({ uses, capture, cpu }: RuleContext): Stale[] {
     !gone ||
     capture.fault?.instruction?.operation?.op !== 'iret' ||
     rplOf(use.selector) !== 0 ||
+    isLocal(use.selector) ||
     use.selector >= 0x100
   )
     return [];

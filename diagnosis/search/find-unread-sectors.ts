@@ -23,8 +23,8 @@ export async function findLoading(physical: bigint, memory: PhysicalMemory, imag
   for (let index = Math.ceil(image.length / SECTOR) - 1; index > 0; index--)
     if (sectorOf(index).subarray(2).some(Boolean)) numbers.set(keyOf(sectorOf(index)), index);
   const isInBootSector = address >= BOOT_SECTOR && address < BOOT_SECTOR + SECTOR;
-  const there = await block(address & ~0xff);
-  for (let start = address & ~0xff; start >= Math.max(0x500, address - REACH); start -= SECTOR / 2) {
+  const there = await block(address - (address % 0x100));
+  for (let start = address - (address % 0x100); start >= Math.max(0x500, address - REACH); start -= SECTOR / 2) {
     const bytes = await block(start);
     // The boot sector changes its own variables, but keeps its code.
     const isBoot = start === BOOT_SECTOR && bytes.subarray(0, 24).equals(image.subarray(0, 24));

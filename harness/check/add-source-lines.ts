@@ -1,6 +1,6 @@
 // Adds source lines to a result.
 
-import { sourceLines } from '../../inputs/symbols/source-lines.ts';
+import { placesOf } from '../../inputs/symbols/places.ts';
 import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
 import type { Result } from '../../report/result.ts';
 import { linearIp } from '../../x86/registers.ts';
@@ -14,17 +14,16 @@ export async function withSourceLines(result: Result, symbolMap: SymbolMap, sign
   ]);
   const crashed = capture.fault && linearIp(capture.fault.registers);
   const wanted = [crashed, ...addresses].filter((address) => typeof address === 'bigint');
-  const found = await Promise.all(symbolMap.all.toReversed().map((each) => sourceLines(each, wanted, signal)));
-  const lines = new Map(found.flatMap((each) => [...each]));
+  const places = await placesOf(symbolMap, wanted, signal);
   const lineAt = (address?: bigint | null): { file?: string; line?: number } => {
-    const { file, line } = lines.get(address ?? -1n) ?? {};
+    const { file, line } = (typeof address === 'bigint' && places(address)[0]) || {};
     return file === undefined ? {} : { file, line };
   };
   return {
     ...result,
     findings: findings.map(({ at, ...rest }) => ({
       ...rest,
-      at: at && { ...at, symbol: at.symbol ?? symbolMap.symbolAt(at.address), ...lines.get(at.address) },
+      at: at && { ...places(at.address)[0], ...at, symbol: at.symbol ?? symbolMap.symbolAt(at.address) },
     })),
     history: history.map((event) => ({ ...event, ...lineAt(event.address) })),
     fault: fault && { ...fault, ...lineAt(fault.address) },

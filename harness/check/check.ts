@@ -34,11 +34,13 @@ export async function examine(path: string, kernel: Kernel, options: CheckOption
     const capture = { ...joined, unchecked: [...(hosting?.unchecked ?? []), ...(joined.unchecked ?? [])] };
     await crossCheck.close();
     const result = { ...conclude(path, capture), engine: engineOf(plan.machine), serial: recorded.serial };
-    return await withSourceLines(
-      options.prove ? await proved(result, plan, options.ignore) : result,
-      plan.symbolMap,
-      options.signal,
-    );
+    const proven = options.prove ? await proved(result, plan, recorded, options.ignore) : result;
+    // The decoder is loaded only for a run that has failed.
+    const traces = options.origin !== false && proven.findings.some(({ severity }) => severity === 'error');
+    const traced = traces
+      ? await (await import('../replay/trace-origins.ts')).withOrigins(proven, plan, recorded, options.ignore)
+      : proven;
+    return await withSourceLines(traced, plan.symbolMap, options.signal);
   } finally {
     await crossCheck.close();
   }

@@ -35,6 +35,8 @@ export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOpti
   readonly allowFault?: readonly string[];
   /** With false, only the last state is judged. */
   readonly history?: boolean;
+  /** With false, a kernel that fails is not run again to trace its bad value. */
+  readonly origin?: boolean;
   /** Run again with each fix made in the guest. */
   readonly prove?: boolean;
   /** The run passes only if the guest ends QEMU with this status. */

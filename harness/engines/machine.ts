@@ -148,6 +148,8 @@ export interface Recording {
   readonly plugin?: string;
   /** Whether the guest's clock counts instructions, and jumps over the time that it sleeps. */
   readonly ownClock?: boolean;
+  /** For a replay: the file in which the plugin records each instruction. */
+  readonly recordFile?: string;
   /** Whether the log of exceptions may be muted in a flood of them. */
   readonly mayMuteLog?: boolean;
   /** Whether the listener has no use for other exceptions than #TS, #NP, #SS and #GP. */

@@ -146,6 +146,7 @@ export async function explained(
   const hadHandler = followed && fault.chain.every(({ vector }) => vector !== vectors.doubleFault);
   const lastRuns = hadHandler ? followed.lastRuns : guest.tracePlugin?.lastRuns(fault.cpu, false);
   const [now, earlier] = [(await guest.registers())[fault.cpu], followed?.earlier ?? recent];
+  // A search that fails costs its clues, and not the report.
   return withClues(fault, {
     memory,
     symbolMap,
@@ -156,7 +157,7 @@ export async function explained(
     history,
     lastRuns,
     earlier,
-  });
+  }).catch((error: Error) => ({ ...fault, clues: { ...fault.clues, failure: error.message } }));
 }
 
 /** Lets the handlers that are at work come back. Gives whether the guest was still at work in the end. */

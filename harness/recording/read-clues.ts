@@ -61,7 +61,8 @@ export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault
     unpaged: !(registers.cr0 & CR0.PG) && physical !== ip ? physical : undefined,
     width: await widthOf(fault, own),
     origin: await originOf(own),
-    loading: await loadingOf(fault, own),
+    // A GDTR that misses a table which is in memory says nothing of the disk.
+    loading: live?.misdirection ? undefined : await loadingOf(fault, own),
     base: await baseOf(fault, own),
     handler:
       live &&

@@ -28,6 +28,8 @@ export interface RecordedRun {
   readonly hasLogGap: boolean;
   /** Whether a run on Bochs is to follow. Under `run` one does only if it can add a check. */
   readonly needsBochs: boolean;
+  /** How many blocks of new code ran, where the plugin counts them. */
+  readonly blocksOfCode?: number;
   /** The longest pause, on the guest's clock, after which it did something new. */
   readonly longestPause: number;
   /** Whether an instruction has run, where that is known. */
@@ -130,6 +132,7 @@ async function recordBoot(
       ...collected.unchecked,
     ],
   };
+  if (collected.memory) await plan.replay?.atEnd?.(capture, collected.memory);
   const needsBochs =
     plan.checksAccesses && (!plan.launcher || mayDifferOnBochs(capture, guest.tracePlugin?.usedSegmentPrefix));
   return {
@@ -141,6 +144,7 @@ async function recordBoot(
     isOverrun: !guest.aborted && guest.firstNested !== undefined && !ending?.state,
     hasLogGap,
     needsBochs,
+    blocksOfCode: guest.tracePlugin && guest.tracePlugin.fresh - (recorder?.freshAtStart ?? 0),
     longestPause: activity.detector.longestPause,
     ran: needsBochs ? guest.tracePlugin?.ran() : undefined,
   };

@@ -32,6 +32,8 @@ const STOPS = { protection: 64, other: 8, resumption: 64 } as const;
 export class Recorder {
   readonly exceptions: ExceptionTracker;
   readonly mutedLog: MutedLog;
+  /** How much new code the firmware had run when the recording began. */
+  freshAtStart = 0;
   /** Set once a CPU has run into zeros. */
   ranOff?: Fault;
   private readonly eventLog = new EventLog();
@@ -139,6 +141,7 @@ export class Recorder {
   start(): void {
     if (this.phase !== 'waiting') return;
     this.phase = 'recording';
+    this.freshAtStart = this.guest.tracePlugin?.fresh ?? 0;
     this.guest.tracePlugin?.start(!this.boot.owners.isRom);
   }
 

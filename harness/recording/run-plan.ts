@@ -6,9 +6,11 @@ import { quoted } from '../../errors/errors.ts';
 import type { Medium } from '../../images/media.ts';
 import type { CodeAddress, Kernel } from '../../inputs/kernel.ts';
 import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
+import type { PhysicalMemory } from '../../x86/paging.ts';
 import type { Registers } from '../../x86/registers.ts';
 import type { Guest, GuestSettings, Recording } from '../engines/machine.ts';
 import type { Consoles } from '../engines/serial.ts';
+import type { TraceEvent } from '../engines/trace-events.ts';
 import type { BootProgress } from './boot-progress.ts';
 
 const MOST_RERUN_SECONDS = 600;
@@ -32,6 +34,13 @@ export interface RunPlan {
   readonly medium?: (folder: string) => Promise<Medium>;
   /** Starts the emulator, where the command line is not gdtlab's own. */
   readonly launcher?: Launcher;
+  /** For a replay, which records each instruction. */
+  readonly replay?: {
+    readonly recordFile: string;
+    readonly listener?: (event: TraceEvent) => void;
+    /** Gets the guest at the end of each boot, while its memory can still be read. */
+    readonly atEnd?: (capture: Capture, memory: PhysicalMemory) => Promise<void>;
+  };
   /** Makes fixes in the guest. */
   readonly patcher?: BreakpointVisitor;
   /** A fault that an earlier run has shown to follow the stop. */

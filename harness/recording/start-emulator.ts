@@ -58,8 +58,13 @@ async function withGuest<Result>(
   const { stops, ownClock, history, logsAll, machine } = plan;
   const consoles = new Consoles(stops.untilSerial, plan.failOn);
   let emulator: Emulator | undefined;
+  const listener: Listener = (event) => {
+    plan.replay?.listener?.(event);
+    return emulator?.listener?.(event);
+  };
   const guest = await startGuest(plan, consoles, {
-    listener: history ? (event) => emulator?.listener?.(event) : undefined,
+    listener: history ? listener : undefined,
+    recordFile: plan.replay?.recordFile,
     plugin,
     ownClock,
     mayMuteLog: !logsAll,

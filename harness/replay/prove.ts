@@ -8,6 +8,7 @@ import { type Patch, patchText } from '../../diagnosis/patch.ts';
 import type { Finding } from '../../diagnosis/rule.ts';
 import type { Result } from '../../report/result.ts';
 import { linearIp } from '../../x86/registers.ts';
+import type { RecordedRun } from '../recording/record.ts';
 import { record } from '../recording/record.ts';
 import type { RunPlan } from '../recording/run-plan.ts';
 import { rerunOf } from '../recording/run-plan.ts';
@@ -16,15 +17,26 @@ import { Patcher } from './apply-patch.ts';
 /** How many faults in a row are mended, and how many findings are tried. */
 const [MOST_ROUNDS, MOST_FINDINGS, MOST_MOMENTS] = [4, 3, 48];
 
-export async function proved(result: Result, plan: RunPlan, ignore?: readonly string[]): Promise<Result> {
+export async function proved(
+  result: Result,
+  plan: RunPlan,
+  first: RecordedRun,
+  ignore?: readonly string[],
+): Promise<Result> {
   const tried = result.findings.filter(({ severity, patch }) => severity !== 'note' && patch).slice(0, MOST_FINDINGS);
   const findings: Finding[] = [];
   for (const finding of result.findings)
-    findings.push(tried.includes(finding) ? await prove(finding, result, plan, ignore) : finding);
+    findings.push(tried.includes(finding) ? await prove(finding, result, plan, first, ignore) : finding);
   return { ...result, findings };
 }
 
-async function prove(first: Finding, result: Result, plan: RunPlan, ignore?: readonly string[]): Promise<Finding> {
+async function prove(
+  first: Finding,
+  result: Result,
+  plan: RunPlan,
+  run: RecordedRun,
+  ignore?: readonly string[],
+): Promise<Finding> {
   const obstacle = await plan.launcher?.obstacle();
   if (obstacle) return { ...first, trial: `Not proved: ${obstacle}.` };
   // Only Bochs raises some faults, so only Bochs can show that they are gone.
@@ -34,12 +46,13 @@ async function prove(first: Finding, result: Result, plan: RunPlan, ignore?: rea
   const moments = new Set<bigint>();
   const story: string[] = [];
   let [finding, capture, known] = [first as Finding | undefined, result.capture, result.findings];
+  let blocksBefore = run.blocksOfCode;
   while (finding?.patch && patches.length < MOST_ROUNDS) {
     const { patch } = finding;
     patches.push(patch);
     for (const moment of momentsOf(capture)) moments.add(moment);
     const patcher = new Patcher(patches, [...moments]);
-    const { capture: after } = await record({
+    const { capture: after, blocksOfCode } = await record({
       ...rerunOf(plan),
       launcher: engine ? undefined : plan.launcher,
       machine,
@@ -48,9 +61,20 @@ async function prove(first: Finding, result: Result, plan: RunPlan, ignore?: rea
     });
     const findings = judge(after, ignore).filter(({ severity }) => severity !== 'note');
     const change = `${patches.length > 1 ? 'With that and' : 'With'} ${patchText(patch)}`;
-    const stays = findings.some((other) => isSame(other, finding as Finding)) || isEarlier(after, capture);
+    const ranLess = !engine && blocksOfCode !== undefined && blocksBefore !== undefined && blocksOfCode < blocksBefore;
+    const isSooner =
+      isEarlier(after, capture) ||
+      (ranLess && after.fault !== undefined && !after.fault.meant && capture.fault !== undefined);
+    const stays = isSooner || findings.some((other) => isSame(other, finding as Finding));
+    blocksBefore = blocksOfCode;
     if (finding === first && !patcher.made.has(patch))
       return { ...first, trial: `Not proved: the run had no moment at which ${patch.where} could be changed.` };
+    // Another part of the same mistake may still be in the way.
+    if (finding === first && stays && !isSooner && findings[0]?.patch && findings[0].patch.where !== patch.where)
+      return {
+        ...first,
+        trial: `Not proved: ${change.replace('With', 'with')} the kernel ${outcomeOf(after, findings[0])}. The fix may need more than that change.`,
+      };
     if (finding === first && stays) {
       const trial = `${change} the kernel ${outcomeOf(after, findings[0])}, so that is not the fix.`;
       return { ...first, proof: 'refuted', fix: 'none is known', corrected: undefined, patch: undefined, trial };

@@ -53,6 +53,7 @@ export async function startQemuGuest(
     ...((exitDevice || users) && { msrs: 'on' }),
     ...(recording.mayMuteLog && !logItems.includes('int') && !logItems.includes('all') && { mute: 'on' }),
     ...(users && { 'users-qemu': 'on' }),
+    ...(recording.recordFile && { record: recording.recordFile }),
   };
   // Under shutdown=pause a panic that the guest reports would not end QEMU as the user has asked.
   const keepsShutdown = users && devicesOf(described).some(({ driver }) => driver?.startsWith('pvpanic'));

@@ -1,0 +1,126 @@
+// Walks a replay's record backwards, and follows some bits to where they were born.
+
+import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import type { DataFlow } from '../../x86/data-flow.ts';
+import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
+import { bytesOf, FollowedBits } from './followed-bits.ts';
+import { topAt, topBefore } from './stack-tracking.ts';
+import type { Effect } from './undo-instruction.ts';
+import { isStackPointer, loadsStackPointer, undo } from './undo-instruction.ts';
+
+/** An instruction that had a hand in the value. */
+export interface TraceStep extends Effect {
+  readonly address: bigint;
+  /** Whether it wrote the very bytes that the check read. */
+  readonly isFinalStore: boolean;
+  readonly loadsStack?: boolean;
+  /** Whether it led to an address, and not to the value that was there. */
+  readonly isOfAddress?: boolean;
+}
+
+export interface TraceContext {
+  /** Whether this byte is part of the kernel's file, and so has a declaration. */
+  readonly isInImage: (physical: number) => boolean;
+  /** The bytes of the TSS that hold the ring 0 stack pointer. */
+  readonly ringStack: readonly number[];
+}
+
+/** A trace that has spread over more instructions than this says nothing of any. */
+const MOST_STEPS = 48;
+const [LEAST_FRAME_SLOTS, MOST_FRAME_SLOTS] = [3, 6];
+
+export class BackwardTrace {
+  /** Latest first, each instruction once. */
+  readonly steps: TraceStep[] = [];
+  readonly followed = new FollowedBits();
+  /** The bytes that the check read, for as long as no store to them has been found. */
+  readonly unwritten = new Set<number>();
+  /** Whether it has come to the start of the record with bits still to follow. */
+  isExhausted = false;
+  /** Whether the check read its value from where nothing was ever put, through the stack pointer or another. */
+  wrongPointer?: 'stack' | 'other';
+  private isOfAddress = false;
+
+  constructor(private readonly context: TraceContext) {}
+
+  followMemory(bytes: readonly number[], mask?: bigint): void {
+    this.followed.addMemory(bytes, mask);
+    for (const byte of bytes) if (this.followed.memory.has(byte)) this.unwritten.add(byte);
+  }
+
+  /** The registers that make up the address of this instruction's access. */
+  followAddress({ cpu, flow }: DecodedExecution): void {
+    const own = flow.addressing.filter((part) => !isStackPointer(part));
+    for (const part of own.length > 0 ? own : flow.addressing) this.followed.addRegister(cpu, part);
+  }
+
+  /** Whether nothing has ever been put there, so that the address that led there is what is wrong. */
+  isNowhere(record: ExecutionRecord, bytes: readonly number[]): boolean {
+    return bytes.length > 0 && bytes.every((byte) => !this.context.isInImage(byte) && !record.storeCount(byte));
+  }
+
+  /** From this position back to the start of the record. It may go on in an earlier record. */
+  walk(decoded: DecodedRecord, position: number): void {
+    const { followed, steps } = this;
+    const later: (DataFlow | undefined)[] = [];
+    const tops: (number | undefined)[] = [];
+    decoded.backwards(position, (execution) => {
+      const { cpu, flow } = execution;
+      const next = later[cpu];
+      if (next && decoded.isInterrupted(flow, next)) {
+        this.undoInterrupt(decoded, execution, next.bits / 8, tops[cpu]);
+        tops[cpu] = undefined;
+      }
+      later[cpu] = flow;
+      tops[cpu] = topBefore(execution, tops[cpu]);
+      if (followed.registers.size > 0 || (flow.stored > 0 && followed.touches(execution.stores)))
+        this.undoOne(decoded.record, execution);
+      return !followed.isEmpty && steps.length < MOST_STEPS;
+    });
+    this.isExhausted = !followed.isEmpty && steps.length < MOST_STEPS;
+  }
+
+  private undoOne(record: ExecutionRecord, execution: DecodedExecution): void {
+    const { flow, loads, stores } = execution;
+    const effect = undo(execution, this.followed);
+    if (!effect) return;
+    const isFinalStore = bytesOf(stores, flow.stored).filter((byte) => this.unwritten.delete(byte)).length > 0;
+    if (!this.steps.some(({ address }) => address === flow.address))
+      this.steps.push({
+        ...effect,
+        address: flow.address,
+        isFinalStore,
+        isOfAddress: this.isOfAddress,
+        loadsStack: loadsStackPointer(flow),
+      });
+    const read = bytesOf(loads, flow.loaded).filter((byte) => this.followed.memory.has(byte));
+    if (!this.isNowhere(record, read)) return;
+    this.followed.takeMemory(read);
+    this.followAddress(execution);
+  }
+
+  /** The record lacks the CPU's own pushes. They lie between the handler's stack and that of the code that it interrupted. */
+  private undoInterrupt(
+    decoded: DecodedRecord,
+    { cpu, position, loads, stores }: DecodedExecution,
+    slot: number,
+    top?: number,
+  ): void {
+    const { followed } = this;
+    const hasStack = followed.has(cpu, { name: 'rsp' });
+    if (top === undefined || !(hasStack || followed.touches([{ physical: top, size: MOST_FRAME_SLOTS * slot }])))
+      return;
+    const old = topAt(decoded, position + 1 + loads.length + stores.length, cpu) ?? 0;
+    const isSameStack = old >= top + LEAST_FRAME_SLOTS * slot && old <= top + (MOST_FRAME_SLOTS + 1) * slot;
+    const frame = bytesOf(
+      [{ physical: top, size: isSameStack ? old - top : MOST_FRAME_SLOTS * slot }],
+      Number.POSITIVE_INFINITY,
+    );
+    const isPushed = followed.takeMemory(frame) !== 0n;
+    for (const byte of frame) this.unwritten.delete(byte);
+    if (isSameStack || !(hasStack || (isPushed && followed.isEmpty))) return;
+    followed.takeRegister(cpu, { kind: 'register', name: 'rsp', shift: 0n, bits: 64 });
+    followed.addMemory(this.context.ringStack);
+    this.isOfAddress ||= !hasStack;
+  }
+}

@@ -1,0 +1,155 @@
+// What a failed check has read: these bytes, that register, the operands of that instruction.
+
+import type { Capture } from '../../capture/capture.ts';
+import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
+import { eventsOf } from '../../capture/history/events.ts';
+import { gateLayout, segmentLayout, writeField } from '../../x86/descriptor-layout.ts';
+import { hasNoIdt } from '../../x86/idt.ts';
+import type { Access } from '../../x86/model/access.ts';
+import { gateSize } from '../../x86/model/interrupt.ts';
+import { PAGE } from '../../x86/register-bits.ts';
+import { codeBits, linearAt, linearIp, tableMode } from '../../x86/registers.ts';
+import { indexOf, isLocal, isNull } from '../../x86/selector.ts';
+import { SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
+import type { Patch } from '../patch.ts';
+import type { Finding } from '../rule.ts';
+
+export type CheckInput =
+  /** `mask` has the bits at fault, from the first byte up. */
+  | { readonly kind: 'linear' | 'physical'; readonly address: bigint; readonly size: number; readonly mask?: bigint }
+  | { readonly kind: 'register'; readonly name: string; readonly mask?: bigint }
+  /** Of the instruction at the check: its register operands, or the registers in its address, or both and where it goes. */
+  | { readonly kind: 'operands' | 'address' | 'target' };
+
+export interface CheckInputs {
+  /** The instruction that read them. Without one, the end of the run. */
+  readonly at?: bigint;
+  readonly cpu: number;
+  readonly inputs: readonly CheckInput[];
+}
+
+const NEAR_STACK = 0x100n;
+
+/** The likeliest comes first. */
+export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[] {
+  const fault = finding.event === undefined ? undefined : (faultIn(finding, capture) ?? capture.fault);
+  const live = capture.cpus.find(({ index }) => index === (fault?.cpu ?? finding.cpus?.[0] ?? 0)) ?? capture.cpus[0];
+  if (!live) return [];
+  const cpu = live.index;
+  const at = fault && linearIp(fault.registers);
+  const of = (inputs: readonly CheckInput[], place = at): CheckInputs[] =>
+    inputs.length > 0 ? [{ at: place, cpu, inputs }] : [];
+  const { patch } = finding;
+  const named = patch ? of(patchInputs(patch), patch.at ?? at) : of(entryInputs(finding, live));
+  const load = eventsOf(capture.history, 'lgdt', 'lidt').findLast(({ address }) => address === finding.at?.address);
+  const operand: CheckInput[] =
+    load?.operand === undefined
+      ? []
+      : [{ kind: 'linear', address: load.operand, size: live.registers.mode === 'long' ? 10 : 6 }];
+  const loaded = patch && patch.at === load?.address ? [] : of(operand, load?.address);
+  const crashed = fault ? crashInputs(fault, live).flatMap((inputs) => of(inputs)) : [];
+  const arrival = fault?.clues?.arrival;
+  // A sound descriptor that is the wrong one has the wrong selector.
+  const isEntrysFault = patch !== undefined || finding.corrected !== undefined || finding.fields !== undefined;
+  return [
+    ...loaded,
+    ...(isEntrysFault ? named : []),
+    ...(arrival ? of([{ kind: 'target' }], arrival.at.address) : crashed),
+    ...(isEntrysFault ? [] : [...of(taskInputs(finding, live, fault)), ...named]),
+  ];
+}
+
+function faultIn({ events = [] }: Finding, { history = [] }: Capture): Fault | undefined {
+  const last = history[events.at(-1) ?? -1];
+  return last && 'fault' in last ? last.fault : undefined;
+}
+
+function patchInputs(patch: Patch): CheckInput[] {
+  const mask = patch.before ^ patch.after;
+  if ('address' in patch) return [{ kind: patch.kind, address: patch.address, size: patch.size, mask }];
+  return patch.kind === 'msr' ? [] : [{ kind: 'register', name: patch.kind, mask }];
+}
+
+function entryInputs({ selector, fields }: Finding, { registers, table = [], ldt = [] }: CpuCapture): CheckInput[] {
+  if (selector === null || isNull(selector) || indexOf(selector) >= (isLocal(selector) ? ldt : table).length) return [];
+  const { base } = isLocal(selector) ? registers.segments.ldtr : registers.gdtr;
+  const layouts: Readonly<Record<string, Parameters<typeof writeField>[1] | undefined>> = {
+    ...gateLayout,
+    ...segmentLayout,
+  };
+  const mask = fields?.reduce((all, field) => (layouts[field] ? writeField(all, layouts[field], -1n) : all), 0n);
+  return [{ kind: 'linear', address: base + BigInt(selector & ~7), size: 8, mask: mask || ACCESS_BYTE }];
+}
+
+const ACCESS_BYTE = 0xffn << 40n;
+
+/** The stack that the TSS gives ring 0. */
+export function ringStackOf({ registers }: CpuCapture): Extract<CheckInput, { size: number }> {
+  return { kind: 'linear', address: registers.segments.tr.base + 4n, size: tableMode(registers) === 'long' ? 8 : 6 };
+}
+
+function taskInputs({ selector }: Finding, live: CpuCapture, fault?: Fault): CheckInput[] {
+  const isOfTask =
+    selector === live.registers.segments.tr.selector && !isNull(selector) && !fault?.instruction?.operation;
+  return isOfTask ? [ringStackOf(live)] : [];
+}
+
+function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
+  const { chain, interrupt, instruction, registers, clues } = fault;
+  const [first] = chain;
+  const cr2 = first?.vector === vectors.pageFault ? (first.cr2 ?? registers.cr2) : undefined;
+  const entry = clues?.walk?.entries.at(-1);
+  const page: CheckInput[] = entry
+    ? [
+        {
+          kind: 'physical',
+          address: entry.address,
+          size: entry.size,
+          mask: clues?.walk?.physical === undefined ? PAGE.P : PAGE.W | PAGE.U,
+        },
+      ]
+    : [];
+  const below = linearAt(registers, 'ss', registers.general.rsp ?? 0n) - (cr2 ?? 0n);
+  const isAtStack = cr2 !== undefined && BigInt.asUintN(codeBits(registers), below + NEAR_STACK) <= 2n * NEAR_STACK;
+  const stack: CheckInput[] = [{ kind: 'register', name: 'rsp' }];
+  const gate = (vector: number): CheckInput[] => {
+    const size = gateSize(tableMode(registers));
+    return hasNoIdt(registers)
+      ? []
+      : [{ kind: 'linear', address: registers.idtr.base + BigInt(vector * size), size: 8 }];
+  };
+  if (interrupt !== undefined) {
+    if (isAtStack) return [stack];
+    return registers.cpl > 0 && !((first?.errorCode ?? 0) & SELECTOR_ERROR.idt)
+      ? [[ringStackOf(live)], gate(interrupt)]
+      : [gate(interrupt)];
+  }
+  if (clues?.handler) return [gate(clues.handler.vector)];
+  // Code and data of the kernel's own are meant to be mapped.
+  if (cr2 !== undefined && clues?.isInImage) return [page, isAtStack ? stack : []];
+  if (cr2 === linearIp(registers) || !instruction) return [[{ kind: 'target' }], page];
+  if (cr2 !== undefined) return [isAtStack ? stack : [{ kind: 'address' }], page];
+  const { frame, operation, accesses = [], control } = instruction;
+  if (frame) {
+    const isStack =
+      operation &&
+      'stack' in operation &&
+      operation.stack >> 2 === (first?.errorCode ?? 0) >> 2 &&
+      operation.stack !== operation.selector;
+    const slot = isStack ? (operation.op === 'iret' ? 4 : 3) : 1;
+    return [[{ kind: 'linear', address: frame.address + BigInt(slot * frame.size), size: 2 }]];
+  }
+  const read = accesses.find(({ kind }) => kind === 'read');
+  const hasSegment = ({ register }: Access): boolean =>
+    registers.mode === 'long' || !isNull(registers.segments[register].selector);
+  if (!operation && !control) return accesses.length > 0 && accesses.every(hasSegment) ? [[{ kind: 'address' }]] : [];
+  // A far pointer has its selector last.
+  const skipped = read && (operation?.op === 'jmp' || operation?.op === 'call') ? BigInt(read.size - 2) : 0n;
+  return [
+    [
+      read
+        ? { kind: 'linear', address: linearAt(registers, read.register, read.offset + skipped), size: 2 }
+        : { kind: 'operands' },
+    ],
+  ];
+}

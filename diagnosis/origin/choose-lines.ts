@@ -1,0 +1,68 @@
+import type { OriginLine, Place } from '../../capture/clues.ts';
+import type { TraceStep } from './backward-trace.ts';
+
+/** A step of a trace, or the declaration of memory that nothing wrote. */
+export interface Candidate extends Partial<Omit<TraceStep, 'address'>> {
+  /** Its line, and then those of the calls that it was inlined into. */
+  readonly places: readonly Place[];
+  readonly isDeclaration?: boolean;
+  /** Whether its constant is an address in the kernel, which the linker has filled in. */
+  readonly isLinked?: boolean;
+}
+
+const MOST_LINES = 5;
+
+/** Higher for a line that is likelier to hold the mistake. */
+function weight({ how, constant, isFinalStore, isDeclaration, isLinked, isOfAddress, loadsStack }: Candidate): number {
+  if (isDeclaration) return isFinalStore ? 7 : 3.5;
+  if (loadsStack) return 6.5;
+  if (isOfAddress) return how === 'copied' ? 1 : 5;
+  if (how === 'made') return isLinked ? 3 : constant === undefined ? 5 : 6;
+  if (how === 'computed') return constant === undefined || isLinked ? 3 + Number(isFinalStore) : 5;
+  return isFinalStore ? 4 : 1;
+}
+
+function roleOf({ how, isFinalStore, isDeclaration }: Candidate): OriginLine['role'] {
+  if (isDeclaration) return 'declared';
+  return isFinalStore ? 'stored' : how === 'computed' ? 'computed' : 'passed';
+}
+
+const keyOf = ({ file, line, address }: Place): string => (file ? `${file}:${line}` : String(address));
+
+/** Each list is one trace, latest first, and the likeliest list comes first. The lines come in the order in which they ran. */
+export function chooseLines(
+  traces: readonly (readonly Candidate[])[],
+  used?: Place,
+  writer?: bigint,
+): { origin: OriginLine[]; at?: Place } {
+  const lines = traces.flatMap((trace, rank) =>
+    trace.flatMap((candidate, order) =>
+      candidate.places.map((place, depth) => {
+        // A constant that the compiler has put into an inlined helper is its caller's.
+        const isCallers = candidate.how === 'made' && !candidate.isLinked;
+        const shift = depth === 0 ? 0 : isCallers ? 0.5 / depth : -1.5;
+        const role = depth > 0 ? 'passed' : roleOf(candidate);
+        return {
+          line: { ...place, role } as OriginLine,
+          score: weight(candidate) + shift - 2.5 * rank - order / 100,
+          time: -1000 * rank - order - depth / 10,
+        };
+      }),
+    ),
+  );
+  // The history has seen this instruction write over a table that was in use.
+  for (const each of lines) if (each.line.address === writer && each.line.role === 'stored') each.score += 3;
+  const best = lines
+    .sort((a, b) => b.score - a.score)
+    .filter(({ line }, index) => lines.findIndex((other) => keyOf(other.line) === keyOf(line)) === index);
+  const others = best
+    .filter(({ line }) => !used || keyOf(line) !== keyOf(used))
+    .slice(0, used ? MOST_LINES - 1 : MOST_LINES);
+  const origin = [
+    ...others.sort((a, b) => a.time - b.time).map(({ line }) => line),
+    ...(used ? [{ ...used, role: 'used' } as const] : []),
+  ];
+  if (!best[0]) return { origin: [] };
+  const { role: _, ...at } = best[0].line;
+  return { origin, at };
+}

@@ -1,0 +1,82 @@
+// A replay's record, with its instructions decoded.
+
+import type { Execution, ExecutionRecord } from '../../capture/execution-record.ts';
+import type { CodeWidth, DataFlow } from '../../x86/data-flow.ts';
+import { dataFlowOf } from '../../x86/data-flow.ts';
+import { range } from '../../x86/numbers.ts';
+
+export interface DecodedExecution extends Execution {
+  readonly flow: DataFlow;
+}
+
+const WIDTHS = [32, 64, 16] as const;
+
+export class DecodedRecord {
+  private readonly flows = new Map<number, DataFlow | undefined>();
+
+  /** `handlers` has the low 32 bits of the address at which each handler of the IDT starts. */
+  constructor(
+    readonly record: ExecutionRecord,
+    private width: CodeWidth,
+    private readonly handlers: ReadonlySet<bigint>,
+  ) {}
+
+  flowOf(number: number): DataFlow | undefined {
+    if (!this.flows.has(number)) this.decodeBlock(number);
+    return this.flows.get(number);
+  }
+
+  backwards(from: number, visit: (execution: DecodedExecution) => boolean): void {
+    this.record.backwards(from, (execution) => {
+      const flow = this.flowOf(execution.number);
+      return !flow || visit(Object.assign(execution, { flow }));
+    });
+  }
+
+  /** The last run of the instruction at this address. */
+  lastAt(address: bigint, cpu: number): DecodedExecution | undefined {
+    const isThere = new Map<number, boolean>();
+    let found: DecodedExecution | undefined;
+    this.record.backwards(this.record.length, (execution) => {
+      const { number } = execution;
+      if (!isThere.has(number))
+        isThere.set(number, isSameAddress(this.record.instruction(number)?.address ?? -1n, address));
+      const flow = execution.cpu === cpu && isThere.get(number) ? this.flowOf(number) : undefined;
+      found = flow && { ...execution, flow };
+      return !found;
+    });
+    return found;
+  }
+
+  /** Whether an interrupt or an exception came between two instructions of one CPU. */
+  isInterrupted(earlier: DataFlow, later: DataFlow): boolean {
+    if (earlier.mnemonic === 'int') return true;
+    if (!this.handlers.has(BigInt.asUintN(32, later.address))) return false;
+    const distance = later.address - earlier.next;
+    return !(earlier.fallsThrough && distance === 0n) && earlier.jump !== distance;
+  }
+
+  /** The record does not say how wide code is. Of the widths that fit a whole block, the one that last did is taken. */
+  private decodeBlock(number: number): void {
+    const { instruction } = this.record;
+    let [first, last] = [number, number];
+    while (first > 0 && !instruction(first)?.startsBlock) first--;
+    while (instruction(last + 1)?.startsBlock === false) last++;
+    const decode = (width: CodeWidth): (DataFlow | undefined)[] =>
+      range(last - first + 1).map((at) => {
+        const each = instruction(first + at);
+        return each && dataFlowOf(each.bytes, each.address, width);
+      });
+    let flows = decode(this.width);
+    for (const width of flows.every(Boolean) ? [] : WIDTHS) {
+      const other = decode(width);
+      if (!other.every(Boolean)) continue;
+      [flows, this.width] = [other, width];
+      break;
+    }
+    for (const [at, flow] of flows.entries()) this.flows.set(first + at, flow);
+  }
+}
+
+/** QEMU does not always wrap a 32-bit address. */
+export const isSameAddress = (a: bigint, b: bigint): boolean => BigInt.asUintN(32, a - b) === 0n;

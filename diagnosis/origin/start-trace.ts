@@ -1,0 +1,81 @@
+// Starts the backward trace for the inputs of one check.
+
+import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import { DEVICE_MEMORY } from '../../capture/execution-record.ts';
+import type { TraceContext } from './backward-trace.ts';
+import { BackwardTrace } from './backward-trace.ts';
+import type { CheckInput, CheckInputs } from './check-inputs.ts';
+import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
+import { bytesOf, ones } from './followed-bits.ts';
+
+/** The record is closed as soon as the exception is heard of, which is at its handler's start as a rule. */
+const MOST_HANDLER_STEPS = 8;
+
+/** A `CheckInput`, with its memory given as physical bytes. */
+export type PlacedInput =
+  | Exclude<CheckInput, { size: number }>
+  | { readonly kind: 'bytes'; readonly bytes: readonly number[]; readonly mask?: bigint };
+
+export function traceInputs(
+  decoded: DecodedRecord,
+  { at, cpu }: Omit<CheckInputs, 'inputs'>,
+  inputs: readonly PlacedInput[],
+  context: TraceContext,
+): BackwardTrace {
+  const trace = new BackwardTrace(context);
+  const checked = at === undefined ? undefined : decoded.lastAt(at, cpu);
+  let position = checked?.position ?? decoded.record.length;
+  for (const input of inputs) {
+    if (input.kind === 'register')
+      trace.followed.addRegister(cpu, { name: input.name, shift: 0n, bits: 64 }, input.mask ?? ones(32));
+    else if (input.kind === 'bytes') {
+      const read = checked ? bytesOf(checked.loads, checked.flow.loaded) : [];
+      const isRead = read.some((byte) => byte >= DEVICE_MEMORY || input.bytes.includes(byte));
+      if (checked && isRead && trace.isNowhere(decoded.record, input.bytes) && checked.flow.addressing.length > 0) {
+        trace.wrongPointer = checked.flow.stackStep > 0 ? 'stack' : 'other';
+        trace.followAddress(checked);
+      } else trace.followMemory(input.bytes, input.mask);
+    } else if (input.kind === 'target') {
+      // An instruction that could not be fetched is not in the record, which ends with the one that went there.
+      const branch = checked ?? lastBranch(decoded, cpu);
+      if (!branch) continue;
+      position = branch.position;
+      followTarget(trace, branch, decoded.record);
+    } else if (checked && input.kind === 'address') trace.followAddress(checked);
+    else
+      for (const part of checked?.flow.operands.slice(-1) ?? [])
+        if (part.kind === 'register') trace.followed.addRegister(cpu, part);
+  }
+  if (!trace.followed.isEmpty) trace.walk(decoded, position);
+  return trace;
+}
+
+function followTarget(trace: BackwardTrace, branch: DecodedExecution, record: ExecutionRecord): void {
+  const { flow, cpu, loads } = branch;
+  const [operand] = flow.operands;
+  const bytes = bytesOf(loads, Math.min(flow.loaded, flow.bits / 8));
+  if (flow.fallsThrough) return;
+  trace.steps.push({
+    address: flow.address,
+    how: flow.loaded > 0 || operand?.kind === 'register' ? 'copied' : 'made',
+    isFinalStore: false,
+  });
+  if (trace.isNowhere(record, bytes)) trace.followAddress(branch);
+  else trace.followMemory(bytes);
+  if (operand?.kind === 'register') trace.followed.addRegister(cpu, operand);
+  if (flow.mnemonic.startsWith('sysret')) trace.followed.addRegister(cpu, { name: 'rcx', shift: 0n, bits: 64 });
+}
+
+/** The last instruction before the handler that ended the run, or else the very last. */
+export function lastBranch(decoded: DecodedRecord, cpu: number): DecodedExecution | undefined {
+  let [last, found, later] = [undefined, undefined, undefined] as (DecodedExecution | undefined)[];
+  let searched = 0;
+  decoded.backwards(decoded.record.length, (execution) => {
+    if (execution.cpu !== cpu) return true;
+    last ??= execution;
+    if (later && decoded.isInterrupted(execution.flow, later.flow)) found = execution;
+    later = execution;
+    return !found && ++searched < MOST_HANDLER_STEPS;
+  });
+  return found ?? last;
+}

@@ -1,0 +1,126 @@
+// Gives the steps of traces their symbols and source lines.
+
+import type { Place } from '../../capture/clues.ts';
+import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import type { BackwardTrace, TraceStep } from '../../diagnosis/origin/backward-trace.ts';
+import type { Candidate } from '../../diagnosis/origin/choose-lines.ts';
+import { virtualOf } from '../../diagnosis/search/linked-addresses.ts';
+import { symbolAt } from '../../inputs/symbols/lookup.ts';
+import { placesOf } from '../../inputs/symbols/places.ts';
+import { declarations, labelLine } from '../../inputs/symbols/source-lines.ts';
+import type { LastStore } from '../engines/qemu/execution-record.ts';
+import type { RunPlan } from '../recording/run-plan.ts';
+
+/** Tells the bytes that a trace has come to, and that were as the kernel was loaded. */
+export type StaticTest = (physical: number, trace: BackwardTrace) => boolean;
+
+export function staticTest(record: ExecutionRecord, traces: readonly BackwardTrace[]): StaticTest {
+  const never = new Set(
+    traces.flatMap(({ followed }) => [...followed.memory.keys()].filter((byte) => record.storeCount(byte) === 0)),
+  );
+  const { isWhole } = record;
+  return (physical, trace) => never.has(physical) || (isWhole && trace.isExhausted);
+}
+
+/** The store that a trace needs next, where that came before the record's start. */
+export function lastStoreBefore(record: ExecutionRecord, trace?: BackwardTrace): LastStore | undefined {
+  if (record.isWhole || !trace?.isExhausted) return undefined;
+  const counts = new Map<number, number>();
+  for (const byte of [...trace.unwritten, ...trace.followed.memory.keys()])
+    counts.set(Math.floor(byte / 8), record.storeCount(byte) ?? 0);
+  if (![...counts.values()].some(Boolean)) return undefined;
+  record.backwards(record.length, ({ stores }) => {
+    for (const { physical, size } of stores)
+      for (let word = Math.floor(physical / 8); word <= (physical + size - 1) / 8; word++)
+        if (counts.has(word)) counts.set(word, (counts.get(word) ?? 0) - 1);
+    return true;
+  });
+  const [word, count] = [...counts].find(([, each]) => each > 0) ?? [];
+  return word === undefined || count === undefined ? undefined : { physical: 8 * word, count };
+}
+
+/** `traces` has those of each finding. `push` is a slot too many on the stack of the first, and `more` get places too. */
+export async function originLines(
+  { symbolMap, machine: { signal } }: RunPlan,
+  traces: readonly (readonly BackwardTrace[])[],
+  isStatic: StaticTest,
+  push: bigint | undefined,
+  more: readonly bigint[],
+): Promise<{ candidates: Candidate[][][]; places: (address: bigint) => Place[] }> {
+  const isZeroFilled = (address: bigint): boolean =>
+    symbolMap.elf?.contents(symbolMap.linked(address) ?? 0n, 1).length === 0;
+  const isFinal = (trace: BackwardTrace, byte: number): boolean =>
+    trace.unwritten.has(byte) && traces.some(([first]) => first === trace);
+  const dataOf = (trace: BackwardTrace): { address: bigint; isFinalStore: boolean }[] => {
+    const bytes = [...trace.followed.memory.keys()].filter((byte) => isStatic(byte, trace)).sort((a, b) => a - b);
+    return bytes
+      .filter((byte, index) => bytes[index - 1] !== byte - 1)
+      .flatMap((byte) => {
+        const address = virtualOf(symbolMap, BigInt(byte)) ?? BigInt(byte);
+        // Outside the kernel's file there is no declaration, but in a boot sector the address says where to look.
+        return symbolMap.elf &&
+          (symbolMap.linked(address) === undefined || (isZeroFilled(address) && !isFinal(trace, byte)))
+          ? []
+          : { address, isFinalStore: trace.unwritten.has(byte) };
+      });
+  };
+  const data = traces.flat().flatMap(dataOf);
+  const nameOf = (address: bigint): string =>
+    symbolAt(
+      symbolMap.labels.map((label) => ({ ...label, size: 0 })),
+      address,
+    )?.replace(/\+0x\w+$/, '') ?? '';
+  const addresses = [
+    ...more,
+    ...(push === undefined ? [] : [push]),
+    ...[...data, ...traces.flat().flatMap(({ steps }) => steps)].map(({ address }) => address),
+  ];
+  const [places, declared] = await Promise.all([
+    placesOf(symbolMap, addresses, signal),
+    declarations(
+      symbolMap,
+      data.map(({ address }) => nameOf(address)),
+      signal,
+    ),
+  ]);
+  const files = [...new Set(addresses.flatMap(places).flatMap(({ file }) => file ?? []))];
+  // A function's first instructions copy its arguments.
+  const isPrologue = ({ how, address, isFinalStore }: TraceStep): boolean => {
+    const [{ source = '', symbol = '' } = {}] = places(address);
+    return (
+      how === 'copied' && !isFinalStore && source.includes(` ${symbol.replace(/\+.*/, '')}(`) && !source.includes(';')
+    );
+  };
+  const isKernels = (address: bigint): boolean =>
+    symbolMap.elf ? symbolMap.all.some((each) => each.linked(address) !== undefined) : !isFirmware(address);
+  const candidatesOf = (trace: BackwardTrace): Candidate[] => [
+    ...trace.steps
+      .filter((step) => isKernels(step.address) && !isPrologue(step))
+      .map((step) => ({
+        ...step,
+        places: places(step.address),
+        isLinked:
+          step.constant !== undefined && step.constant > 0xfffn && symbolMap.linked(step.constant) !== undefined,
+      })),
+    ...dataOf(trace).map(({ address, isFinalStore }) => ({
+      places: [
+        {
+          ...places(address)[0],
+          address,
+          symbol: nameOf(address),
+          ...(declared.get(nameOf(address)) ?? labelLine(nameOf(address), files)),
+        },
+      ],
+      isDeclaration: true,
+      isFinalStore,
+    })),
+  ];
+  const extra: Candidate[][] =
+    push === undefined ? [] : [[{ places: places(push), how: 'made', constant: 0n, isFinalStore: true }]];
+  const candidates = traces.map((own, index) =>
+    index === 0 && extra.length > 0 ? extra : own.map(candidatesOf).filter(({ length }) => length > 0),
+  );
+  return { candidates, places };
+}
+
+const isFirmware = (address: bigint): boolean => address >= 0xc_0000n && address < 0x10_0000n;

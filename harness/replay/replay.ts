@@ -1,0 +1,72 @@
+// Runs a kernel again with each instruction recorded.
+
+import type { Fault } from '../../capture/cpu-state.ts';
+import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import { isSameAddress } from '../../diagnosis/origin/decoded-record.ts';
+import { withScratch } from '../../host/scratch.ts';
+import { linearIp } from '../../x86/registers.ts';
+import type { LastStore } from '../engines/qemu/execution-record.ts';
+import { RecordFile } from '../engines/qemu/execution-record.ts';
+import { allowsOwnClock } from '../engines/qemu/machine-config.ts';
+import type { Delivery, TraceEvent } from '../engines/trace-events.ts';
+import type { RecordedRun } from '../recording/record.ts';
+import { record } from '../recording/record.ts';
+import type { RunPlan } from '../recording/run-plan.ts';
+import { rerunOf } from '../recording/run-plan.ts';
+
+const [LEAST_SECONDS, SLOWDOWN] = [10, 8];
+
+export interface ReplayOptions {
+  /** The record closes when this exception comes again, or after this store. */
+  readonly fault?: Fault;
+  readonly lastStore?: LastStore;
+  readonly atEnd?: NonNullable<RunPlan['replay']>['atEnd'];
+}
+
+/** The record can be read for as long as `use` works. */
+export function withReplay<Result>(
+  plan: RunPlan,
+  first: RecordedRun,
+  { fault, lastStore, atEnd }: ReplayOptions,
+  use: (record: ExecutionRecord) => Promise<Result> | Result,
+): Promise<Result> {
+  return withScratch(async (folder) => {
+    const file = new RecordFile(folder, lastStore);
+    const listener = (event: TraceEvent): void => {
+      const deliveries = event.kind === 'delivery' ? [event] : event.kind === 'step' ? (event.deliveries ?? []) : [];
+      if (fault && deliveries.some((delivery) => isRecurrence(delivery, fault))) file.closeRecord();
+    };
+    const rerun = rerunOf(plan);
+    const leader = {
+      longestPause: first.longestPause,
+      get isOver(): boolean {
+        return lastStore !== undefined && file.isClosed;
+      },
+    };
+    const timeout = Math.min(Math.max(rerun.stops.timeout, LEAST_SECONDS), LEAST_SECONDS + SLOWDOWN * first.seconds);
+    try {
+      await record({
+        ...rerun,
+        stops: { ...rerun.stops, leader, timeout, isDefaultTimeout: true },
+        // Several CPUs stay side by side, as their fault may need that.
+        ownClock:
+          plan.machine.cpus === 1 && allowsOwnClock(plan.machine.qemuArguments) && plan.stops.after === undefined,
+        logsAll: first.hasLogGap || plan.logsAll,
+        failOn: undefined,
+        replay: { recordFile: file.path, listener, atEnd },
+      });
+      return await use(file.read());
+    } finally {
+      file.close();
+    }
+  });
+}
+
+function isRecurrence(
+  { address, isException, fault: details }: Delivery,
+  { registers, chain: [first] }: Fault,
+): boolean {
+  if (!isException || address === undefined || !isSameAddress(address, linearIp(registers))) return false;
+  const [raised] = details()?.chain ?? [];
+  return raised?.vector === first?.vector && raised?.errorCode === first?.errorCode && raised?.cr2 === first?.cr2;
+}

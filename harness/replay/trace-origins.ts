@@ -1,0 +1,202 @@
+// Adds to each error the source lines that its bad value came from, and to a crash its backtrace.
+
+import type { Capture } from '../../capture/capture.ts';
+import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
+import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import { eventsOf } from '../../capture/history/events.ts';
+import { gatesOf } from '../../capture/idt-gates.ts';
+import { judge } from '../../diagnosis/judge.ts';
+import type { BackwardTrace } from '../../diagnosis/origin/backward-trace.ts';
+import type { CheckInput, CheckInputs } from '../../diagnosis/origin/check-inputs.ts';
+import { checkInputsOf, ringStackOf } from '../../diagnosis/origin/check-inputs.ts';
+import { chooseLines } from '../../diagnosis/origin/choose-lines.ts';
+import { DecodedRecord } from '../../diagnosis/origin/decoded-record.ts';
+import { mismatchedPush, openCalls } from '../../diagnosis/origin/stack-tracking.ts';
+import type { PlacedInput } from '../../diagnosis/origin/start-trace.ts';
+import { lastBranch, traceInputs } from '../../diagnosis/origin/start-trace.ts';
+import { withWrongPointer } from '../../diagnosis/origin/wrong-pointer.ts';
+import type { Finding } from '../../diagnosis/rule.ts';
+import { virtualOf } from '../../diagnosis/search/linked-addresses.ts';
+import type { Result } from '../../report/result.ts';
+import { range } from '../../x86/numbers.ts';
+import { LinearMemory, type PhysicalMemory } from '../../x86/paging.ts';
+import { codeBits, linearAt, linearIp, tableMode } from '../../x86/registers.ts';
+import type { RecordedRun } from '../recording/record.ts';
+import type { RunPlan } from '../recording/run-plan.ts';
+import { lastStoreBefore, originLines, staticTest } from './origin-lines.ts';
+import { withReplay } from './replay.ts';
+
+const WHAT = 'where the bad value came from';
+/** How many errors are traced, and how many more replays a long run gets for what lies before its record. */
+const [MOST_FINDINGS, MOST_EARLIER_REPLAYS] = [3, 2];
+
+interface Subject {
+  readonly finding: Finding;
+  readonly checks: readonly { readonly check: CheckInputs; readonly inputs: readonly PlacedInput[] }[];
+}
+
+/** What the replay's memory showed at its end. */
+interface Ending {
+  readonly subjects: readonly Subject[];
+  readonly live: CpuCapture;
+  readonly fault?: Fault;
+  readonly ringStack: readonly number[];
+  readonly stackTop?: number;
+}
+
+/** A failure in here costs only the origins. */
+export async function withOrigins(
+  result: Result,
+  plan: RunPlan,
+  first: RecordedRun,
+  ignore?: readonly string[],
+): Promise<Result> {
+  const errors = result.findings.filter(
+    (finding) => finding.severity === 'error' && (finding.event || checkInputsOf(finding, result.capture).length > 0),
+  );
+  if (errors.length === 0 || !first.capture.isComplete || first.capture.stop?.started === false) return result;
+  const untraced = (why: string): Result => ({ ...result, unchecked: [...result.unchecked, { what: WHAT, why }] });
+  const obstacle = await plan.launcher?.obstacle();
+  if (obstacle) return untraced(obstacle);
+  try {
+    return (
+      (await traced(result, errors.slice(0, MOST_FINDINGS), plan, first, ignore)) ??
+      untraced('the fault did not recur in a second run')
+    );
+  } catch (error) {
+    plan.machine.signal?.throwIfAborted();
+    return untraced(`the second run failed: ${(error as Error).message.split('\n')[0]}`);
+  }
+}
+
+async function traced(
+  result: Result,
+  errors: readonly Finding[],
+  plan: RunPlan,
+  first: RecordedRun,
+  ignore?: readonly string[],
+): Promise<Result | undefined> {
+  const { symbolMap } = plan;
+  let ending: Ending | undefined;
+  const atEnd = async (capture: Capture, memory: PhysicalMemory): Promise<void> => {
+    ending = await endingOf(capture, memory, errors, result.capture, ignore);
+  };
+  const found = await withReplay(plan, first, { fault: first.capture.fault, atEnd }, (record) => {
+    if (!ending || ending.subjects.length === 0) return undefined;
+    const { subjects, live, fault, ringStack, stackTop } = ending;
+    const decode = decoderFor(live);
+    const decoded = decode(record);
+    const context = {
+      ringStack,
+      isInImage: (physical: number) =>
+        virtualOf(symbolMap, BigInt(physical)) !== undefined || symbolMap.linked(BigInt(physical)) !== undefined,
+    };
+    const traces = subjects.map(({ checks }) =>
+      checks.map(({ check, inputs }) => traceInputs(decoded, check, inputs, context)),
+    );
+    const crashed = fault && (decoded.lastAt(linearIp(fault.registers), fault.cpu) ?? lastBranch(decoded, fault.cpu));
+    const calls =
+      crashed && stackTop !== undefined
+        ? openCalls(decoded, crashed.position + 1 + crashed.stores.length, crashed.cpu, stackTop)
+        : [];
+    const push =
+      crashed && crashed.flow.stackStep > 0 ? mismatchedPush(decoded, crashed.position, crashed.cpu) : undefined;
+    const lastStore = lastStoreBefore(record, traces[0]?.[0]);
+    return { subjects, traces, calls, push, fault, decode, lastStore, isStatic: staticTest(record, traces.flat()) };
+  });
+  if (!found) return undefined;
+  const { subjects, traces, calls, push, fault, decode } = found;
+  let { lastStore, isStatic } = found;
+  for (let round = 0; lastStore && round < MOST_EARLIER_REPLAYS; round++) {
+    const trace = traces[0]?.[0] as BackwardTrace;
+    trace.followed.registers.clear();
+    const earlier = isStatic;
+    lastStore = await withReplay(plan, first, { lastStore }, (record) => {
+      trace.walk(decode(record), record.length);
+      const own = staticTest(record, [trace]);
+      isStatic = (byte, each) => (each === trace ? own : earlier)(byte, each);
+      return lastStoreBefore(record, trace);
+    });
+  }
+  const crash = fault && [linearIp(fault.registers), ...calls];
+  const lines = await originLines(plan, traces, isStatic, push?.flow.address, [
+    ...(crash ?? []),
+    ...errors.flatMap(({ at }) => at?.address ?? []),
+  ]);
+  const findings = result.findings.map((finding): Finding => {
+    const index = subjects.findIndex((subject) => subject.finding === finding);
+    const address = finding.event && fault ? linearIp(fault.registers) : finding.at?.address;
+    const writer = eventsOf(result.capture.history, 'table-write').find(
+      (event) => event.address === finding.at?.address,
+    );
+    const used = address === undefined ? undefined : lines.places(address)[0];
+    const { origin, at } = chooseLines(lines.candidates[index] ?? [], used, writer?.address);
+    const [trace] = traces[index] ?? [];
+    return at && trace ? { ...withWrongPointer(finding, trace, fault), origin, at } : finding;
+  });
+  const limit = { what: `all of ${WHAT}`, why: `the trace stops after ${MOST_EARLIER_REPLAYS + 1} replays` };
+  return {
+    ...result,
+    findings,
+    fault:
+      result.fault && crash
+        ? { ...result.fault, backtrace: crash.flatMap(lines.places).map(({ source: _, ...place }) => place) }
+        : result.fault,
+    unchecked: lastStore ? [...result.unchecked, limit] : result.unchecked,
+  };
+}
+
+function decoderFor(live: CpuCapture): (record: ExecutionRecord) => DecodedRecord {
+  const handlers = new Set(
+    gatesOf({ live, mode: tableMode(live.registers) }).map(({ gate }) => BigInt.asUintN(32, gate.offset)),
+  );
+  return (record) => new DecodedRecord(record, codeBits(live.registers), handlers);
+}
+
+/** The errors that the replay has too, with the physical bytes that their checks read. */
+async function endingOf(
+  capture: Capture,
+  memory: PhysicalMemory,
+  errors: readonly Finding[],
+  first: Capture,
+  ignore?: readonly string[],
+): Promise<Ending | undefined> {
+  const { fault } = capture;
+  const live = capture.cpus.find(({ index }) => index === fault?.cpu) ?? capture.cpus[0];
+  if (!live) return undefined;
+  const linear = new LinearMemory(memory, live.registers);
+  const bytesAt = async ({ kind, address, size }: Extract<CheckInput, { size: number }>): Promise<number[]> => {
+    const places = range(size).map((at) => address + BigInt(at));
+    const physical =
+      kind === 'physical'
+        ? places
+        : await Promise.all(places.map(async (each) => (await linear.translate(linear.wrap(each)))?.physical));
+    return physical.flatMap((each) => (each === undefined ? [] : Number(each)));
+  };
+  const again = judge(capture, ignore);
+  // QEMU raises none of the faults that only Bochs does, but runs the same instructions up to them.
+  const isBochs = eventsOf(first.history, 'exception').some(({ engine }) => engine);
+  const subjects: Subject[] = [];
+  for (const finding of errors) {
+    const same = again.find(
+      ({ rule, selector, event }) =>
+        rule === finding.rule && selector === finding.selector && !event === !finding.event,
+    );
+    const isSamePlace =
+      !finding.event || !fault || !first.fault || linearIp(fault.registers) === linearIp(first.fault.registers);
+    const all =
+      same && isSamePlace ? checkInputsOf(same, capture) : isBochs ? checkInputsOf(finding, first) : undefined;
+    const place = async (input: CheckInput): Promise<PlacedInput> =>
+      'size' in input ? { kind: 'bytes', bytes: await bytesAt(input), mask: input.mask } : input;
+    if (all)
+      subjects.push({
+        finding,
+        checks: await Promise.all(
+          all.map(async (check) => ({ check, inputs: await Promise.all(check.inputs.map(place)) })),
+        ),
+      });
+  }
+  const top = fault && linearAt(fault.registers, 'ss', fault.registers.general.rsp ?? 0n);
+  const [stackTop] = top === undefined ? [] : await bytesAt({ kind: 'linear', address: top, size: 1 });
+  return { subjects, live, fault, stackTop, ringStack: await bytesAt(ringStackOf(live)) };
+}
