@@ -5,11 +5,15 @@ import type { Result } from './result.ts';
 import { timelineRows } from './summary.ts';
 import { markup } from './text.ts';
 
-export function timelineHtml(result: Result, indices: readonly number[], marked: readonly number[] = []): string {
-  const items = timelineRows(result, indices).map(([number, ...cells]) => {
+export function timelineHtml(
+  result: Result,
+  indices: readonly number[],
+  marked: readonly number[] = [],
+  first = 1,
+): string {
+  const items = timelineRows(result, indices, first).map(([number, ...cells], row) => {
     const text = markup(cells.pop() ?? '');
-    const isMarked = marked.includes(Number(number) - 1);
-    return `<li value="${number}"><code>${markup(cells.join(' '))}</code> ${isMarked ? `<mark>${text}</mark>` : text}`;
+    return `<li value="${number}"><code>${markup(cells.join(' '))}</code> ${marked.includes(indices[row] ?? -1) ? `<mark>${text}</mark>` : text}`;
   });
   return items.length === 0 ? '' : `<ol class="timeline">${items.join('')}</ol>`;
 }
@@ -20,6 +24,6 @@ export function wholeTimelineHtml(result: Result): string {
   return paged(
     [...result.history.keys()],
     (index) => String(index + 1),
-    (part) => timelineHtml(result, part, marked),
+    (part) => timelineHtml(result, part, marked, (part[0] ?? 0) + 1),
   );
 }

@@ -17,6 +17,7 @@ import { decodeTss, tssLayouts } from '../x86/tss.ts';
 import { diagramRows } from './diagram.ts';
 import { grid, paged, section } from './html-page.ts';
 import { timelineHtml, wholeTimelineHtml } from './html-timeline.ts';
+import { termsText, withCode } from './plain-words.ts';
 import type { Result } from './result.ts';
 import {
   type Annotated,
@@ -60,7 +61,7 @@ ${section(
   paged(ordered, label, (part) => part.map((entry) => entryHtml(entry, marks.get(entry.selector))).join('')),
 )}
 ${section('Timeline', wholeTimelineHtml(result))}
-${section('Registers', loadedTable ? registersHtml(result, loadedTable) : '')}
+${section('Registers', generalHtml(result) + (loadedTable ? registersHtml(result, loadedTable) : ''))}
 ${section(
   'What each segment covers',
   loadedTable
@@ -121,6 +122,19 @@ ${paged(differences, ({ where }) => markup(where), rows)}${section(
 )}</article>`;
 }
 
+const prose = (text: string): string => withCode(markup(text), (code) => `<code>${code}</code>`);
+
+/** At the fault. */
+function generalHtml({ capture: { fault } }: Result): string {
+  if (!fault || fault.stateUnknown) return '';
+  const { general, ip, flags, cr0, cr2, cr3, cr4, efer } = fault.registers;
+  const all = Object.entries({ rip: ip, rflags: flags, ...general, cr0, cr2, cr3, cr4, efer });
+  return grid(
+    ['register', 'at the fault'],
+    all.map(([name, value]) => [name.toUpperCase(), `<code>${hex(value)}</code>`]),
+  );
+}
+
 function findingHtml(finding: Finding, result: Result): string {
   const { severity, rule, event, message, fix, trial, events = [] } = finding;
   const line = (text: string): string => text && `<p><code>${markup(text)}</code></p>`;
@@ -131,7 +145,7 @@ function findingHtml(finding: Finding, result: Result): string {
       )
     : line(placeLine(finding));
   const place = origin + (event ? line(backtraceText(result)) : '');
-  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${markup(message)}</p>${place}${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${markup(fix)}.</p>${trial ? `<p>${markup(trial)}</p>` : ''}</div>`;
+  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${prose(message)}</p>${place}${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${prose(fix)}.</p>${[trial, termsText(finding, result.findings)].map((text) => (text ? `<p>${prose(text)}</p>` : '')).join('')}</div>`;
 }
 
 function diagramHtml(descriptor: Descriptor, marked: readonly string[] = []): string {

@@ -2,10 +2,11 @@
 
 import type { Finding } from '../diagnosis/rule.ts';
 import { listed } from '../x86/describe.ts';
+import { findingLines } from './finding-lines.ts';
 import type { Result } from './result.ts';
 import { KEEP_RUNNING, nameOf } from './summary.ts';
 import type { TextOptions } from './terminal.ts';
-import { findingLines, indented, resultText } from './terminal.ts';
+import { indented, resultText } from './terminal.ts';
 import { plain, printable } from './text.ts';
 
 export interface SuiteOptions extends TextOptions {

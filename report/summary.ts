@@ -92,16 +92,16 @@ export function uncheckedText({ unchecked }: Result): string {
     : `Not checked: ${unchecked.map(({ what, why }) => `${what} (${why})`).join('; ')}.`;
 }
 
-/** A row for each of these events: its number, its CPU where there are several, its place and what happened. */
-export function timelineRows({ history }: Result, indices: readonly number[]): string[][] {
+/** A row for each of these events: its number from `first` on, its CPU where there are several, its place and what happened. */
+export function timelineRows({ history }: Result, indices: readonly number[], first = 1): string[][] {
   const several = history.some(({ cpu }) => cpu > 0);
-  return indices.flatMap((index) => {
+  return indices.flatMap((index, row) => {
     const event = history[index];
     if (!event) return [];
     const { cpu, address, symbol, text, count } = event;
     const place = lineText(event) ?? symbol ?? (address === null ? 'unseen' : hex(address));
     return [
-      [String(index + 1), ...(several ? [`CPU ${cpu}`] : []), place, count > 1 ? `${text} (${count} times)` : text],
+      [String(first + row), ...(several ? [`CPU ${cpu}`] : []), place, count > 1 ? `${text} (${count} times)` : text],
     ];
   });
 }

@@ -1,30 +1,26 @@
 // The report that the command line and the matchers print.
 
-import type { Place } from '../capture/clues.ts';
 import type { Finding } from '../diagnosis/rule.ts';
+import { looksLikeOtherData } from '../tables/descriptor-heuristics.ts';
 import { type Difference, differenceText } from '../tables/diff.ts';
-import { details, errorCodeMeaning, kindName, listed } from '../x86/describe.ts';
+import { details, kindName } from '../x86/describe.ts';
 import { hex, quadHex } from '../x86/numbers.ts';
 import type { Registers } from '../x86/registers.ts';
 import { isNull, selectorHex, selectorRegisters } from '../x86/selector.ts';
-import { isProtectionFault } from '../x86/vectors.ts';
 import { diagramText } from './diagram.ts';
+import { findingLines, timelineLines } from './finding-lines.ts';
 import type { Result, Step } from './result.ts';
 import {
   annotated,
-  backtraceText,
   counted,
   engineNames,
   headline,
   KEEP_RUNNING,
   mainTable,
   nameOf,
-  originRows,
-  placeLine,
-  timelineRows,
   uncheckedText,
 } from './summary.ts';
-import { columns, type Paint, plain, printable, wrapped } from './text.ts';
+import { columns, type Paint, plain, printable } from './text.ts';
 
 export interface TextOptions {
   readonly paint?: Paint;
@@ -36,7 +32,7 @@ export interface TextOptions {
   readonly leavesOut?: (finding: Finding) => boolean;
 }
 
-const [WIDTH, MOST_ENTRIES, SERIAL_LINES] = [84, 40, 8];
+const [MOST_ENTRIES, SERIAL_LINES] = [40, 8];
 
 export function resultText(result: Result, { paint = plain, verbose, brief, leavesOut }: TextOptions = {}): string {
   const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(nameOf(result)))}: ${printable(headline(result))}`;
@@ -106,53 +102,6 @@ function withBlocks(title: string, blocks: readonly (readonly string[])[]): stri
     .join('')}`;
 }
 
-export function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
-  const { rule, severity, event, message, fix, cpus, trial, events = [] } = finding;
-  const { fault } = result;
-  const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
-  const lead = printable(
-    event && severity === 'warning'
-      ? `warning: ${event}`
-      : (event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`),
-  );
-  const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
-  const { vector = null, errorCode = null } = event && fault && severity === 'error' ? fault : {};
-  const decoded =
-    vector !== null && isProtectionFault(vector) && errorCode && !message.includes('error code')
-      ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
-      : '';
-  return [
-    `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
-    ...wrapped(message + decoded, WIDTH),
-    ...originLines(finding, paint),
-    ...(event && severity === 'error' && backtraceText(result)
-      ? wrapped(`Backtrace: ${backtraceText(result)}`, WIDTH)
-      : []),
-    ...(story.length > 0 ? ['', ...story, ''] : []),
-    ...wrapped(`Fix: ${fix}.`, WIDTH),
-    ...(trial ? wrapped(trial, WIDTH) : []),
-  ];
-}
-
-/** The line that most likely needs the change is marked. */
-function originLines(finding: Finding, paint: Paint): string[] {
-  const { origin = [], at } = finding;
-  if (origin.length === 0) return [placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`);
-  const lines = columns(originRows(finding).map((cells) => cells.map(printable)));
-  const isAt = ({ address, line }: Place): boolean => (at?.line ? line === at.line : address === at?.address);
-  return [
-    '',
-    ...origin.map((place, index) =>
-      isAt(place) && place.file === at?.file ? paint('bold', `→ ${lines[index]}`) : `  ${lines[index]}`,
-    ),
-    '',
-  ];
-}
-
-function timelineLines(result: Result, indices: readonly number[]): string[] {
-  return columns(timelineRows(result, indices).map((cells) => cells.map(printable))).map((line) => `  ${line}`);
-}
-
 function panicLines({ panic }: Result, paint: Paint): string[] {
   if (!panic) return [];
   const lines = panic.text.split('\n').slice(0, 2 * SERIAL_LINES);
@@ -178,7 +127,9 @@ function tableLines(result: Result, paint: Paint, verbose?: boolean): string[] {
   if (
     !loadedTable ||
     result.capture.stop?.started === false ||
-    result.findings.some(({ rule }) => rule === 'gdt-overwritten' || rule === 'lgdt-operand')
+    result.findings.some(({ rule }) => rule === 'gdt-overwritten' || rule === 'lgdt-operand') ||
+    (loadedTable.live &&
+      2 * loadedTable.entries.filter(({ quad }) => looksLikeOtherData(quad)).length > loadedTable.entries.length)
   )
     return [];
   // A long table is cut short, but never of an entry that is in use.

@@ -22,6 +22,7 @@ export interface MisplacedTable {
     | 'missing-org'
     | 'wrong-segment'
     | 'truncated'
+    | 'word'
     | 'indirect'
     | 'physical'
     | 'offset'

@@ -13,7 +13,8 @@ export interface TraceStep extends Effect {
   readonly address: bigint;
   /** Whether it wrote the very bytes that the check read. */
   readonly isFinalStore: boolean;
-  readonly loadsStack?: boolean;
+  /** Whether it loads the stack pointer, or loads from an address that does not suit the size. Compilers seldom do either. */
+  readonly isUnusual?: boolean;
   /** Whether it led to an address, and not to the value that was there. */
   readonly isOfAddress?: boolean;
 }
@@ -91,7 +92,9 @@ export class BackwardTrace {
         address: flow.address,
         isFinalStore,
         isOfAddress: this.isOfAddress,
-        loadsStack: loadsStackPointer(flow),
+        isUnusual:
+          (loadsStackPointer(flow) && flow.mnemonic !== 'leave') ||
+          (flow.loaded >= 4 && (loads[0]?.physical ?? 0) % 4 !== 0),
       });
     const read = bytesOf(loads, flow.loaded).filter((byte) => this.followed.memory.has(byte));
     if (!this.isNowhere(record, read)) return;

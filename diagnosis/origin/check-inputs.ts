@@ -7,7 +7,10 @@ import { gateLayout, segmentLayout, writeField } from '../../x86/descriptor-layo
 import { hasNoIdt } from '../../x86/idt.ts';
 import type { Access } from '../../x86/model/access.ts';
 import { gateSize } from '../../x86/model/interrupt.ts';
+import type { PageEntry, Walk } from '../../x86/paging.ts';
+import { pageOf } from '../../x86/paging.ts';
 import { PAGE } from '../../x86/register-bits.ts';
+import type { Registers } from '../../x86/registers.ts';
 import { codeBits, linearAt, linearIp, tableMode } from '../../x86/registers.ts';
 import { indexOf, isLocal, isNull } from '../../x86/selector.ts';
 import { SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
@@ -17,9 +20,16 @@ import type { Finding } from '../rule.ts';
 export type CheckInput =
   /** `mask` has the bits at fault, from the first byte up. */
   | { readonly kind: 'linear' | 'physical'; readonly address: bigint; readonly size: number; readonly mask?: bigint }
+  /** Physical memory around an entry that holds nothing: the stores that went there, and where their addresses came from. */
+  | { readonly kind: 'neighbours'; readonly address: bigint; readonly size: number; readonly own: bigint }
   | { readonly kind: 'register'; readonly name: string; readonly mask?: bigint }
   /** Of the instruction at the check: its register operands, or the registers in its address, or both and where it goes. */
   | { readonly kind: 'operands' | 'address' | 'target' };
+
+export type MemoryInput = Extract<CheckInput, { kind: 'linear' | 'physical' }>;
+
+export const isMemory = (input: CheckInput): input is MemoryInput =>
+  input.kind === 'linear' || input.kind === 'physical';
 
 export interface CheckInputs {
   /** The instruction that read them. Without one, the end of the run. */
@@ -53,6 +63,7 @@ export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[]
   const isEntrysFault = patch !== undefined || finding.corrected !== undefined || finding.fields !== undefined;
   return [
     ...loaded,
+    ...(fault && !patch ? of(baseInputs(fault.registers)) : []),
     ...(isEntrysFault ? named : []),
     ...(arrival ? of([{ kind: 'target' }], arrival.at.address) : crashed),
     ...(isEntrysFault ? [] : [...of(taskInputs(finding, live, fault)), ...named]),
@@ -84,7 +95,7 @@ function entryInputs({ selector, fields }: Finding, { registers, table = [], ldt
 const ACCESS_BYTE = 0xffn << 40n;
 
 /** The stack that the TSS gives ring 0. */
-export function ringStackOf({ registers }: CpuCapture): Extract<CheckInput, { size: number }> {
+export function ringStackOf({ registers }: CpuCapture): MemoryInput {
   return { kind: 'linear', address: registers.segments.tr.base + 4n, size: tableMode(registers) === 'long' ? 8 : 6 };
 }
 
@@ -94,21 +105,39 @@ function taskInputs({ selector }: Finding, live: CpuCapture, fault?: Fault): Che
   return isOfTask ? [ringStackOf(live)] : [];
 }
 
+/** An empty entry may have been put in the wrong place, or be that of the wrong table. */
+function pageInputs({ entries, physical }: Walk): CheckInput[][] {
+  const [entry, above] = [entries.at(-1), entries.at(-2)];
+  if (!entry) return [];
+  const bits = ({ address, size }: PageEntry, mask: bigint): CheckInput[] => [
+    { kind: 'physical', address, size, mask },
+  ];
+  if (physical !== undefined) {
+    const denying = entries.filter(({ value, hasRights }) => hasRights && ~value & (PAGE.W | PAGE.U));
+    return denying.toReversed().map((each) => bits(each, ~each.value & (PAGE.W | PAGE.U)));
+  }
+  const table: CheckInput[] = above ? bits(above, PAGE.FRAME) : [{ kind: 'register', name: 'cr3', mask: PAGE.FRAME }];
+  return entry.value
+    ? [bits(entry, PAGE.P), table]
+    : [[{ kind: 'neighbours', address: pageOf(entry.address), size: 0x1000, own: entry.address }], table];
+}
+
+/** A segment that is nearly flat moves every address a little, and the crash comes anywhere. */
+function baseInputs({ segments, gdtr, mode }: Registers): CheckInput[] {
+  const moved = (['cs', 'ss', 'ds'] as const)
+    .map((name) => segments[name])
+    .filter(({ selector, base, limit }) => base !== 0n && limit === 0xffff_ffff && !isLocal(selector));
+  const mask = writeField(0n, segmentLayout.base, -1n);
+  return mode === 'protected'
+    ? moved.map(({ selector }) => ({ kind: 'linear', address: gdtr.base + BigInt(selector & ~7), size: 8, mask }))
+    : [];
+}
+
 function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
   const { chain, interrupt, instruction, registers, clues } = fault;
   const [first] = chain;
   const cr2 = first?.vector === vectors.pageFault ? (first.cr2 ?? registers.cr2) : undefined;
-  const entry = clues?.walk?.entries.at(-1);
-  const page: CheckInput[] = entry
-    ? [
-        {
-          kind: 'physical',
-          address: entry.address,
-          size: entry.size,
-          mask: clues?.walk?.physical === undefined ? PAGE.P : PAGE.W | PAGE.U,
-        },
-      ]
-    : [];
+  const page = clues?.walk ? pageInputs(clues.walk) : [];
   const below = linearAt(registers, 'ss', registers.general.rsp ?? 0n) - (cr2 ?? 0n);
   const isAtStack = cr2 !== undefined && BigInt.asUintN(codeBits(registers), below + NEAR_STACK) <= 2n * NEAR_STACK;
   const stack: CheckInput[] = [{ kind: 'register', name: 'rsp' }];
@@ -119,16 +148,17 @@ function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
       : [{ kind: 'linear', address: registers.idtr.base + BigInt(vector * size), size: 8 }];
   };
   if (interrupt !== undefined) {
-    if (isAtStack) return [stack];
+    if (isAtStack) return [stack, ...page];
+    if (cr2 !== undefined) return page;
     return registers.cpl > 0 && !((first?.errorCode ?? 0) & SELECTOR_ERROR.idt)
       ? [[ringStackOf(live)], gate(interrupt)]
       : [gate(interrupt)];
   }
   if (clues?.handler) return [gate(clues.handler.vector)];
   // Code and data of the kernel's own are meant to be mapped.
-  if (cr2 !== undefined && clues?.isInImage) return [page, isAtStack ? stack : []];
-  if (cr2 === linearIp(registers) || !instruction) return [[{ kind: 'target' }], page];
-  if (cr2 !== undefined) return [isAtStack ? stack : [{ kind: 'address' }], page];
+  if (cr2 !== undefined && clues?.isInImage) return isAtStack ? [stack, ...page] : page;
+  if (cr2 === linearIp(registers) || !instruction) return [[{ kind: 'target' }], ...page];
+  if (cr2 !== undefined) return [isAtStack ? stack : [{ kind: 'address' }], ...page];
   const { frame, operation, accesses = [], control } = instruction;
   if (frame) {
     const isStack =

@@ -13,9 +13,9 @@ export interface Candidate extends Partial<Omit<TraceStep, 'address'>> {
 const MOST_LINES = 5;
 
 /** Higher for a line that is likelier to hold the mistake. */
-function weight({ how, constant, isFinalStore, isDeclaration, isLinked, isOfAddress, loadsStack }: Candidate): number {
+function weight({ how, constant, isFinalStore, isDeclaration, isLinked, isOfAddress, isUnusual }: Candidate): number {
   if (isDeclaration) return isFinalStore ? 7 : 3.5;
-  if (loadsStack) return 6.5;
+  if (isUnusual) return 6.5;
   if (isOfAddress) return how === 'copied' ? 1 : 5;
   if (how === 'made') return isLinked ? 3 : constant === undefined ? 5 : 6;
   if (how === 'computed') return constant === undefined || isLinked ? 3 + Number(isFinalStore) : 5;

@@ -56,16 +56,18 @@ export function openCalls(decoded: DecodedRecord, position: number, cpu: number,
   return calls;
 }
 
-/** The push whose slot was the first to be popped by the wrong kind of instruction: POPA for a PUSH, or the reverse. */
+/** Since the last interrupt: a push or a pop of less than a slot, or else the push whose slot was the first to be popped by the wrong kind of instruction: POPA for a PUSH, or the reverse. */
 export function mismatchedPush(decoded: DecodedRecord, position: number, cpu: number): DecodedExecution | undefined {
   const pops = new Map<number, DecodedExecution>();
   let [found, searched] = [undefined as { push: DecodedExecution; pop: DecodedExecution } | undefined, 0];
   let later: DataFlow | undefined;
+  let narrow: DecodedExecution | undefined;
   decoded.backwards(position, (execution) => {
     const { flow, loads, stores } = execution;
     if (execution.cpu !== cpu) return true;
     if (later && decoded.isInterrupted(flow, later)) return false;
     later = flow;
+    if (/^(push|pop)/.test(flow.mnemonic) && flow.stackStep % (flow.bits / 8) !== 0) narrow = execution;
     if (flow.mnemonic.startsWith('pop')) for (const { physical } of loads.slice(0, 8)) pops.set(physical, execution);
     for (const { physical } of flow.stored > 0 ? stores : []) {
       const pop = pops.get(physical);
@@ -76,5 +78,5 @@ export function mismatchedPush(decoded: DecodedRecord, position: number, cpu: nu
     }
     return ++searched < MOST_SEARCHED;
   });
-  return found?.push;
+  return narrow ?? found?.push;
 }

@@ -4,16 +4,17 @@ import type { ExecutionRecord } from '../../capture/execution-record.ts';
 import { DEVICE_MEMORY } from '../../capture/execution-record.ts';
 import type { TraceContext } from './backward-trace.ts';
 import { BackwardTrace } from './backward-trace.ts';
-import type { CheckInput, CheckInputs } from './check-inputs.ts';
+import type { CheckInput, CheckInputs, MemoryInput } from './check-inputs.ts';
 import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
 import { bytesOf, ones } from './followed-bits.ts';
 
 /** The record is closed as soon as the exception is heard of, which is at its handler's start as a rule. */
 const MOST_HANDLER_STEPS = 8;
+const MOST_NEIGHBOURS = 4;
 
 /** A `CheckInput`, with its memory given as physical bytes. */
 export type PlacedInput =
-  | Exclude<CheckInput, { size: number }>
+  | Exclude<CheckInput, MemoryInput>
   | { readonly kind: 'bytes'; readonly bytes: readonly number[]; readonly mask?: bigint };
 
 export function traceInputs(
@@ -35,19 +36,48 @@ export function traceInputs(
         trace.wrongPointer = checked.flow.stackStep > 0 ? 'stack' : 'other';
         trace.followAddress(checked);
       } else trace.followMemory(input.bytes, input.mask);
-    } else if (input.kind === 'target') {
+    } else if (input.kind === 'neighbours') position = followNeighbours(trace, decoded, position, input);
+    else if (input.kind === 'target') {
       // An instruction that could not be fetched is not in the record, which ends with the one that went there.
       const branch = checked ?? lastBranch(decoded, cpu);
       if (!branch) continue;
       position = branch.position;
       followTarget(trace, branch, decoded.record);
     } else if (checked && input.kind === 'address') trace.followAddress(checked);
-    else
-      for (const part of checked?.flow.operands.slice(-1) ?? [])
-        if (part.kind === 'register') trace.followed.addRegister(cpu, part);
+    else if (checked) {
+      const part = checked.flow.operands.at(-1);
+      if (part?.kind === 'register') trace.followed.addRegister(cpu, part);
+      else trace.steps.push({ address: checked.flow.address, how: 'made', constant: 0n, isFinalStore: false });
+    }
   }
   if (!trace.followed.isEmpty) trace.walk(decoded, position);
   return trace;
+}
+
+/** Leaves out the instruction that cleared the entry itself. Gives the position of the latest store, whose address is followed. */
+function followNeighbours(
+  trace: BackwardTrace,
+  decoded: DecodedRecord,
+  from: number,
+  { address, size, own }: Extract<CheckInput, { kind: 'neighbours' }>,
+): number {
+  const [start, entry] = [Number(address), Number(own)];
+  const writers = new Map<bigint, DecodedExecution>();
+  let clearer: bigint | undefined;
+  decoded.record.backwards(from, (execution) => {
+    const store = execution.stores.find(({ physical }) => physical >= start && physical < start + size);
+    const flow = store && decoded.flowOf(execution.number);
+    if (!store || !flow?.stored || flow.stackStep !== 0) return true;
+    if (store.physical === entry) clearer = flow.address;
+    else if (!writers.has(flow.address)) writers.set(flow.address, { ...execution, flow });
+    return clearer === undefined && writers.size < MOST_NEIGHBOURS;
+  });
+  writers.delete(clearer ?? -1n);
+  for (const each of writers.keys())
+    trace.steps.push({ address: each, how: 'computed', constant: 0n, isFinalStore: true });
+  const [latest] = writers.values();
+  if (latest) trace.followAddress(latest);
+  return latest?.position ?? from;
 }
 
 function followTarget(trace: BackwardTrace, branch: DecodedExecution, record: ExecutionRecord): void {

@@ -37,6 +37,10 @@ const misdirections: Record<
     `The base has lost its upper bits: ${load} takes 24 with a 16-bit operand, 32 in 32-bit code, and 64 only in 64-bit code`,
     `keep the table below that size for the early ${load}, and load it again from 64-bit code with a 10-byte operand`,
   ],
+  word: (_, load) => [
+    `Only the low word of the operand's base is right: ${load} reads 4 bytes there, and so took in what follows a base of 2`,
+    "declare the operand's base as a dword",
+  ],
   indirect: (_, load) => [
     `${load} was given the table itself or a pointer to the operand, or the operand points to a pointer`,
     `pass ${load} the address of the operand, and put the table's own address in it`,

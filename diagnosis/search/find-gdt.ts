@@ -60,6 +60,7 @@ async function fromBase(registers: Registers, memory: LinearMemory, program: Lin
       ),
     ),
     ...guesses('physical', paged ? [virtualOf(program, base) ?? -1n] : [base & 0x3fff_ffffn, base & 0x0fff_ffffn]),
+    ...guesses('word', base >> 16n && ip < 0x1_0000n ? [base & 0xffffn] : []),
     ...guesses('truncated', base >> 24n ? [] : range(15).map((high) => base | (BigInt(high + 1) << 24n))),
     ...guesses(
       'truncated',

@@ -61,7 +61,9 @@ async function prove(
     });
     const findings = judge(after, ignore).filter(({ severity }) => severity !== 'note');
     const change = `${patches.length > 1 ? 'With that and' : 'With'} ${patchText(patch)}`;
-    const ranLess = !engine && blocksOfCode !== undefined && blocksBefore !== undefined && blocksOfCode < blocksBefore;
+    const ranLess = engine
+      ? wasPassed(after, capture)
+      : blocksOfCode !== undefined && blocksBefore !== undefined && blocksOfCode < blocksBefore;
     const isSooner =
       isEarlier(after, capture) ||
       (ranLess && after.fault !== undefined && !after.fault.meant && capture.fault !== undefined);
@@ -101,6 +103,11 @@ function momentsOf({ history = [], fault }: Capture): bigint[] {
 const isSame = (a: Finding, b: Finding): boolean =>
   a.rule === b.rule &&
   (a.patch ? a.patch.where === b.patch?.where : a.selector === b.selector && a.at?.address === b.at?.address);
+
+/** Where no blocks of code are counted: whether the new fault is at an instruction that the history shows to have worked. */
+function wasPassed({ fault }: Capture, { history = [] }: Capture): boolean {
+  return history.some((event) => fault && !('fault' in event) && event.address === linearIp(fault.registers));
+}
 
 /** Whether the change has made the kernel crash before it came as far. */
 function isEarlier(after: Capture, before: Capture): boolean {

@@ -7,8 +7,8 @@ import { eventsOf } from '../../capture/history/events.ts';
 import { gatesOf } from '../../capture/idt-gates.ts';
 import { judge } from '../../diagnosis/judge.ts';
 import type { BackwardTrace } from '../../diagnosis/origin/backward-trace.ts';
-import type { CheckInput, CheckInputs } from '../../diagnosis/origin/check-inputs.ts';
-import { checkInputsOf, ringStackOf } from '../../diagnosis/origin/check-inputs.ts';
+import type { CheckInput, CheckInputs, MemoryInput } from '../../diagnosis/origin/check-inputs.ts';
+import { checkInputsOf, isMemory, ringStackOf } from '../../diagnosis/origin/check-inputs.ts';
 import { chooseLines } from '../../diagnosis/origin/choose-lines.ts';
 import { DecodedRecord } from '../../diagnosis/origin/decoded-record.ts';
 import { mismatchedPush, openCalls } from '../../diagnosis/origin/stack-tracking.ts';
@@ -165,7 +165,7 @@ async function endingOf(
   const live = capture.cpus.find(({ index }) => index === fault?.cpu) ?? capture.cpus[0];
   if (!live) return undefined;
   const linear = new LinearMemory(memory, live.registers);
-  const bytesAt = async ({ kind, address, size }: Extract<CheckInput, { size: number }>): Promise<number[]> => {
+  const bytesAt = async ({ kind, address, size }: MemoryInput): Promise<number[]> => {
     const places = range(size).map((at) => address + BigInt(at));
     const physical =
       kind === 'physical'
@@ -187,7 +187,7 @@ async function endingOf(
     const all =
       same && isSamePlace ? checkInputsOf(same, capture) : isBochs ? checkInputsOf(finding, first) : undefined;
     const place = async (input: CheckInput): Promise<PlacedInput> =>
-      'size' in input ? { kind: 'bytes', bytes: await bytesAt(input), mask: input.mask } : input;
+      isMemory(input) ? { kind: 'bytes', bytes: await bytesAt(input), mask: input.mask } : input;
     if (all)
       subjects.push({
         finding,

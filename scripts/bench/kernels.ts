@@ -70,13 +70,13 @@ async function grubCd(cwd: string): Promise<string> {
 export async function benchSmall(folder: string): Promise<void> {
   const [correct, crashing] = [await smallKernel(folder, 'CORRECT'), await smallKernel(folder, 'CRASHING')];
   const cd = await grubCd(join(folder, 'cd'));
-  for (const [name, status, option, image, target] of [
+  for (const [name, status, option, image, target, ...flags] of [
     ['a small kernel', 0, '-kernel', correct, 2.5],
-    ['the same, crashing', 1, '-kernel', crashing, 3.5],
+    ['the same, crashing, with `--no-origin`', 1, '-kernel', crashing, 3.5, '--no-origin'],
     ['the same, on a GRUB CD', 0, '-cdrom', cd, 2.5],
   ] as const) {
     const check: Work = async () => {
-      const { exitCode, stderr } = await execa(process.execPath, [BIN, 'check', image, '--engine', 'qemu'], {
+      const { exitCode, stderr } = await execa(process.execPath, [BIN, 'check', image, '--engine', 'qemu', ...flags], {
         reject: false,
       });
       if (exitCode !== status) throw new Error(`\`check\` of ${name} exited with ${exitCode}: ${stderr}`);
@@ -90,6 +90,12 @@ export async function benchSmall(folder: string): Promise<void> {
     const figures = `${ms(checked)}; \`node -e 0\` ${ms(start)}, bare QEMU ${ms(bare)}`;
     report(`\`check\` of ${name}`, figures, checked / (start + bare), target);
   }
+  const failing =
+    (...flags: string[]): Work =>
+    () =>
+      execa(process.execPath, [BIN, 'check', crashing, '--engine', 'qemu', ...flags], { reject: false });
+  const [traced = 0, untraced = 0] = await medians(11, failing(), failing('--no-origin'));
+  report('what the origin adds to that crash, against 3 s', ms(traced - untraced), (traced - untraced) / 3000, 1);
 }
 
 export async function benchLinux(folder: string): Promise<void> {

@@ -14,6 +14,9 @@ export const caseNames = readdirSync(CASES).filter((name) => /\.(asm|c)$/.test(n
 /** One of those in cases/working/, which gdtlab must leave alone. */
 export const workingKernel = (name, ...defines) => built(join(CASES, 'working', name), defines);
 
+/** One of those in cases/origins/, whose mistake is marked. Each flag is one for the compiler. */
+export const originKernel = (name, ...flags) => built(join(CASES, 'origins', name), [], flags);
+
 export const caseKernel = (name, ...defines) => built(join(CASES, name), defines);
 
 /** A boot sector if it has SECTOR_START, a higher-half kernel if it has HIGH_ENTRY, or else a Multiboot kernel. */
@@ -31,9 +34,9 @@ function fromText(name, text, defines) {
   return built(path, defines);
 }
 
-function built(source, defines) {
+function built(source, defines, more = []) {
   const output = join(scratch(), 'kernel');
-  const flags = [`-I${CASES}/`, ...defines.map((define) => `-D${define}`)];
+  const flags = [`-I${CASES}/`, ...defines.map((define) => `-D${define}`), ...more];
   if (source.endsWith('.c'))
     execaSync('gcc', [...C_FLAGS, ...flags, '-Wl,-N,-Ttext=0x100000,--build-id=none', source, '-o', output]);
   else if (readFileSync(source, 'utf8').includes('sector.inc')) execaSync('nasm', [...flags, source, '-o', output]);

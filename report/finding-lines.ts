@@ -1,0 +1,68 @@
+// One finding in the terminal.
+
+import type { Place } from '../capture/clues.ts';
+import type { Finding } from '../diagnosis/rule.ts';
+import { errorCodeMeaning, listed } from '../x86/describe.ts';
+import { isProtectionFault } from '../x86/vectors.ts';
+import { termsText, withCode } from './plain-words.ts';
+import type { Result } from './result.ts';
+import { backtraceText, originRows, placeLine, timelineRows } from './summary.ts';
+import type { Paint } from './text.ts';
+import { columns, printable, wrapped } from './text.ts';
+
+const WIDTH = 84;
+
+const prose = (text: string): string[] =>
+  wrapped(
+    withCode(text, (code) => `"${code}"`),
+    WIDTH,
+  );
+
+export function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
+  const { rule, severity, event, message, fix, cpus, trial, events = [] } = finding;
+  const { fault } = result;
+  const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
+  const lead = printable(
+    event && severity === 'warning'
+      ? `warning: ${event}`
+      : (event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`),
+  );
+  const terms = termsText(finding, result.findings);
+  const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
+  const { vector = null, errorCode = null } = event && fault && severity === 'error' ? fault : {};
+  const decoded =
+    vector !== null && isProtectionFault(vector) && errorCode && !message.includes('error code')
+      ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
+      : '';
+  return [
+    `${paint(colour, lead)}${' '.repeat(Math.max(2, WIDTH - lead.length - rule.length))}${paint('dim', rule)}`,
+    ...prose(message + decoded),
+    ...originLines(finding, paint),
+    ...(event && severity === 'error' && backtraceText(result)
+      ? wrapped(`Backtrace: ${backtraceText(result)}`, WIDTH)
+      : []),
+    ...(story.length > 0 ? [...(finding.origin?.length && !backtraceText(result) ? [] : ['']), ...story, ''] : []),
+    ...prose(`Fix: ${fix}.`),
+    ...(trial ? prose(trial) : []),
+    ...(terms ? prose(terms).map((line) => paint('dim', line)) : []),
+  ];
+}
+
+/** The line that most likely needs the change is marked. */
+function originLines(finding: Finding, paint: Paint): string[] {
+  const { origin = [], at } = finding;
+  if (origin.length === 0) return [placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`);
+  const lines = columns(originRows(finding).map((cells) => cells.map(printable)));
+  const isAt = ({ address, line }: Place): boolean => (at?.line ? line === at.line : address === at?.address);
+  return [
+    '',
+    ...origin.map((place, index) =>
+      isAt(place) && place.file === at?.file ? paint('bold', `→ ${lines[index]}`) : `  ${lines[index]}`,
+    ),
+    '',
+  ];
+}
+
+export function timelineLines(result: Result, indices: readonly number[]): string[] {
+  return columns(timelineRows(result, indices).map((cells) => cells.map(printable))).map((line) => `  ${line}`);
+}
