@@ -40,6 +40,8 @@ export class BackwardTrace {
   isExhausted = false;
   /** Whether the check read its value from where nothing was ever put, through the stack pointer or another. */
   wrongPointer?: 'stack' | 'other';
+  /** Whether the check itself came before the record's start, so that nothing could be followed. */
+  isBeforeRecord = false;
   private isOfAddress = false;
 
   constructor(private readonly context: TraceContext) {}

@@ -3,6 +3,7 @@
 import type { Capture } from '../../capture/capture.ts';
 import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import { eventsOf } from '../../capture/history/events.ts';
+import { looksMeant } from '../../tables/descriptor-heuristics.ts';
 import { gateLayout, segmentLayout, writeField } from '../../x86/descriptor-layout.ts';
 import { hasNoIdt } from '../../x86/idt.ts';
 import type { Access } from '../../x86/model/access.ts';
@@ -14,6 +15,7 @@ import type { Registers } from '../../x86/registers.ts';
 import { codeBits, linearAt, linearIp, tableMode } from '../../x86/registers.ts';
 import { indexOf, isLocal, isNull } from '../../x86/selector.ts';
 import { SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
+import { blamedSelector } from '../crash-suspects.ts';
 import type { Patch } from '../patch.ts';
 import type { Finding } from '../rule.ts';
 
@@ -34,6 +36,8 @@ export const isMemory = (input: CheckInput): input is MemoryInput =>
 export interface CheckInputs {
   /** The instruction that read them. Without one, the end of the run. */
   readonly at?: bigint;
+  /** Whether that came before the fault or the end of the run, as an LGDT does. */
+  readonly isEarlier?: boolean;
   readonly cpu: number;
   readonly inputs: readonly CheckInput[];
 }
@@ -48,7 +52,7 @@ export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[]
   const cpu = live.index;
   const at = fault && linearIp(fault.registers);
   const of = (inputs: readonly CheckInput[], place = at): CheckInputs[] =>
-    inputs.length > 0 ? [{ at: place, cpu, inputs }] : [];
+    inputs.length > 0 ? [{ at: place, isEarlier: place !== at, cpu, inputs }] : [];
   const { patch } = finding;
   const named = patch ? of(patchInputs(patch), patch.at ?? at) : of(entryInputs(finding, live));
   const load = eventsOf(capture.history, 'lgdt', 'lidt').findLast(({ address }) => address === finding.at?.address);
@@ -56,17 +60,20 @@ export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[]
     load?.operand === undefined
       ? []
       : [{ kind: 'linear', address: load.operand, size: live.registers.mode === 'long' ? 10 : 6 }];
-  const loaded = patch && patch.at === load?.address ? [] : of(operand, load?.address);
+  const loaded = of(operand, load?.address);
   const crashed = fault ? crashInputs(fault, live).flatMap((inputs) => of(inputs)) : [];
   const arrival = fault?.clues?.arrival;
+  const isOfOperand =
+    (finding.selector === null || !live.table?.some(looksMeant)) && !(patch && patch.at === load?.address);
   // A sound descriptor that is the wrong one has the wrong selector.
   const isEntrysFault = patch !== undefined || finding.corrected !== undefined || finding.fields !== undefined;
   return [
-    ...loaded,
+    ...(isOfOperand ? loaded : []),
     ...(fault && !patch ? of(baseInputs(fault.registers)) : []),
     ...(isEntrysFault ? named : []),
     ...(arrival ? of([{ kind: 'target' }], arrival.at.address) : crashed),
     ...(isEntrysFault ? [] : [...of(taskInputs(finding, live, fault)), ...named]),
+    ...(isOfOperand ? [] : loaded),
   ];
 }
 
@@ -81,7 +88,10 @@ function patchInputs(patch: Patch): CheckInput[] {
   return patch.kind === 'msr' ? [] : [{ kind: 'register', name: patch.kind, mask }];
 }
 
-function entryInputs({ selector, fields }: Finding, { registers, table = [], ldt = [] }: CpuCapture): CheckInput[] {
+function entryInputs(
+  { selector, fields }: Pick<Finding, 'selector' | 'fields'>,
+  { registers, table = [], ldt = [] }: CpuCapture,
+): CheckInput[] {
   if (selector === null || isNull(selector) || indexOf(selector) >= (isLocal(selector) ? ldt : table).length) return [];
   const { base } = isLocal(selector) ? registers.segments.ldtr : registers.gdtr;
   const layouts: Readonly<Record<string, Parameters<typeof writeField>[1] | undefined>> = {
@@ -150,6 +160,12 @@ function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
   if (interrupt !== undefined) {
     if (isAtStack) return [stack, ...page];
     if (cr2 !== undefined) return page;
+    const blamed = first && blamedSelector(first);
+    if (blamed !== undefined)
+      return [
+        entryInputs({ selector: blamed }, live),
+        first?.vector === vectors.invalidTss ? [ringStackOf(live)] : gate(interrupt),
+      ];
     return registers.cpl > 0 && !((first?.errorCode ?? 0) & SELECTOR_ERROR.idt)
       ? [[ringStackOf(live)], gate(interrupt)]
       : [gate(interrupt)];

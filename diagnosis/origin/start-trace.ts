@@ -19,12 +19,14 @@ export type PlacedInput =
 
 export function traceInputs(
   decoded: DecodedRecord,
-  { at, cpu }: Omit<CheckInputs, 'inputs'>,
+  { at, cpu, isEarlier = false }: Omit<CheckInputs, 'inputs'>,
   inputs: readonly PlacedInput[],
   context: TraceContext,
 ): BackwardTrace {
   const trace = new BackwardTrace(context);
   const checked = at === undefined ? undefined : decoded.lastAt(at, cpu);
+  trace.isBeforeRecord = isEarlier && !checked;
+  if (trace.isBeforeRecord) return trace;
   let position = checked?.position ?? decoded.record.length;
   for (const input of inputs) {
     if (input.kind === 'register')

@@ -17,6 +17,7 @@ const COPIES = /^(v?mov|cmov|lods|stos|push$|pop$|l[defgs]s$|ltr|lldt|lmsw)/;
 const BITWISE = /^(or|and|xor|not|bts|btr|btc)$/;
 /** What comes out of these does not depend on a value that can be followed. */
 const SOURCES = /^(cpuid|rdmsr|rdtscp?|rdrand|in|ins[bwd]|call|pushf[dq]?|s[gi]dt|str|sldt|set\w+|syscall)$/;
+const STACK: RegisterPart = { kind: 'register', name: 'rsp', shift: 0n, bits: 32 };
 const PUSHA_ORDER = ['rdi', 'rsi', 'rbp', 'rsp', 'rbx', 'rdx', 'rcx', 'rax'];
 
 export const isStackPointer = (operand?: Operand): boolean => operand?.kind === 'register' && operand.name === 'rsp';
@@ -33,6 +34,15 @@ export function loadsStackPointer({ mnemonic, operands, writes, bits }: DataFlow
 export function undo(execution: DecodedExecution, followed: FollowedBits): Effect | undefined {
   const { cpu, flow, loads, stores } = execution;
   const { mnemonic, operands } = flow;
+  // Only on its way to an outer ring does a 32-bit IRET read the fourth slot.
+  const outer =
+    mnemonic === 'iretd' &&
+    followed.has(cpu, STACK) &&
+    loads.find(({ physical }) => physical === (loads[0]?.physical ?? 0) + 12);
+  if (outer) {
+    followed.addMemory(bytesOf([outer], 4), followed.takeRegister(cpu, STACK));
+    return { how: 'copied' };
+  }
   const writes = flow.writes.filter(
     (part) => followed.has(cpu, part) && (!isStackPointer(part) || loadsStackPointer(flow)),
   );

@@ -1,11 +1,9 @@
 // The contents of the TSS, and what relies on them.
 
-import { eventsOf } from '../../capture/history/events.ts';
 import { gatesOf, type IdtGate } from '../../capture/idt-gates.ts';
 import { listed } from '../../x86/describe.ts';
 import { gateLayout, writeField } from '../../x86/descriptor-layout.ts';
-import type { TaskRegister } from '../../x86/model/state.ts';
-import { portAccess, switchStack } from '../../x86/model/task-state.ts';
+import { portAccess } from '../../x86/model/task-state.ts';
 import { hex, range, readNumber } from '../../x86/numbers.ts';
 import { isNull, selectorHex } from '../../x86/selector.ts';
 import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../../x86/tss.ts';
@@ -16,7 +14,7 @@ import { type Draft, entrySubject, type Rule } from '../rule.ts';
 import { accessAt, type RuleContext } from '../rule-context.ts';
 import { gatePatch } from './gate-patches.ts';
 import { suitable } from './refusals.ts';
-import { ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
+import { hasTasks, isDue, ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
 
 /** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
 const ENCRYPTED_ONLY: readonly number[] = [vectors.hypervisorInjection, vectors.vmmCommunication, vectors.security];
@@ -141,23 +139,6 @@ function mislaid(context: RuleContext): Draft[] {
       ),
     },
   ];
-}
-
-const hasTasks = ({ capture }: RuleContext): boolean => eventsOf(capture.history, 'task-switch').length > 0;
-
-/** A kernel sets that stack just before it enters a process, and may free it afterwards. A ring 0 task needs none. */
-function isDue(context: RuleContext, tr: TaskRegister): boolean {
-  const { live, capture } = context;
-  if (!live || !capture.isComplete || ringThree(context) === 'running') return true;
-  const visits = eventsOf(capture.history, 'ring').filter(
-    ({ cpu, from, to }) => cpu === live.index && (from === 3 || to === 3),
-  );
-  if (tssField(tr.bits, tr.bytes, stackField(tr.bits, 0)) === 0n) return visits.length > 0 && !hasTasks(context);
-  return !(
-    visits.some(({ vector }) => vector !== undefined) &&
-    switchStack({ ...context.cpu, cpl: 3 }, 0, 0, 0).ok &&
-    !capture.fault
-  );
 }
 
 function ringStack(context: RuleContext): Draft[] {

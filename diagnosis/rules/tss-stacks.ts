@@ -1,3 +1,4 @@
+import { eventsOf } from '../../capture/history/events.ts';
 import { gatesOf } from '../../capture/idt-gates.ts';
 import type { TaskRegister } from '../../x86/model/state.ts';
 import { switchStack } from '../../x86/model/task-state.ts';
@@ -55,3 +56,20 @@ export function shifted(tr: TaskRegister, shift: number): TaskRegister {
 
 /** How far padding, or a field of the wrong width, moves the stacks. */
 export const SHIFTS = [4, 8, -2, -4, 2] as const;
+
+export const hasTasks = ({ capture }: RuleContext): boolean => eventsOf(capture.history, 'task-switch').length > 0;
+
+/** A kernel sets that stack just before it enters a process, and may free it afterwards. A ring 0 task needs none. */
+export function isDue(context: RuleContext, tr: TaskRegister): boolean {
+  const { live, capture } = context;
+  if (!live || !capture.isComplete || ringThree(context) === 'running') return true;
+  const visits = eventsOf(capture.history, 'ring').filter(
+    ({ cpu, from, to }) => cpu === live.index && (from === 3 || to === 3),
+  );
+  if (tssField(tr.bits, tr.bytes, stackField(tr.bits, 0)) === 0n) return visits.length > 0 && !hasTasks(context);
+  return !(
+    visits.some(({ vector }) => vector !== undefined) &&
+    switchStack({ ...context.cpu, cpl: 3 }, 0, 0, 0).ok &&
+    !capture.fault
+  );
+}

@@ -2,28 +2,26 @@
 
 import type { Fault } from '../../capture/cpu-state.ts';
 import { changesBetween, type LastInstruction, suspectRange } from '../../capture/history/changes.ts';
-import { EventLog, type NewEvent } from '../../capture/history/event-log.ts';
+import { EventLog } from '../../capture/history/event-log.ts';
 import type { HistoryEvent } from '../../capture/history/events.ts';
 import { likeliestCpu } from '../../capture/history/likeliest-cpu.ts';
 import { runsFirmware } from '../../capture/table-owner.ts';
-import { searchOperand } from '../../diagnosis/search/find-operand.ts';
 import type { Unchecked } from '../../tables/unchecked.ts';
 import { listed } from '../../x86/describe.ts';
-import { LinearMemory, PhysicalMemory } from '../../x86/paging.ts';
+import { PhysicalMemory } from '../../x86/paging.ts';
 import { CR0 } from '../../x86/register-bits.ts';
 import { movedTo, type Registers } from '../../x86/registers.ts';
 import { isProtectionFault } from '../../x86/vectors.ts';
 import type { Guest } from '../engines/machine.ts';
 import type { Delivery, InstructionEvent, Mark, TraceEvent } from '../engines/trace-events.ts';
 import type { BootProgress } from './boot-progress.ts';
+import { withState } from './event-state.ts';
 import { ExceptionTracker } from './exception-tracker.ts';
 import { LiveTables } from './live-tables.ts';
 import { MutedLog } from './muted-log.ts';
-import { readQuads, readTables } from './read-cpus.ts';
 import { unenforcedFaultAt } from './unenforced-faults.ts';
 
 const BOOT_SECTOR = 0x7c00n;
-const NARROW: Readonly<Record<string, 'sysret' | 'sysexit'>> = { '0f07': 'sysret', '0f35': 'sysexit' };
 /** How many events keep the state of their CPU. */
 const MOST_STATES = 256;
 /** How often the CPU is held at a handler's start, or where the kernel would go on. */
@@ -243,7 +241,11 @@ export class Recorder {
       if (event.kind === 'lgdt') await this.boot.loaded(event, registers, memory);
       if (event.kind === 'paging') this.guest.tracePlugin?.forbid(0n, 0n);
       const isNew = this.eventLog.find(event) === undefined && this.states++ < MOST_STATES;
-      this.eventLog.add(isNew ? await this.withState(event, registers, before, memory) : event);
+      this.eventLog.add(
+        isNew
+          ? await withState(event, { registers, before, memory, oldTable: this.tables.gdtOf(cpu) }, this.boot.symbolMap)
+          : event,
+      );
     }
     if (moved) await this.follow(cpu, registers, memory);
     if (this.checksAccesses) this.suspect(registers, events.length > 0);
@@ -255,36 +257,6 @@ export class Recorder {
     if (range ? !hasChanged : registers.cpl > 0 || this.suspectRing !== 0) return;
     this.suspectRing = range && registers.cpl;
     this.guest.tracePlugin?.suspect(...(range ?? [0n, 0n]));
-  }
-
-  private async withState(
-    event: NewEvent,
-    registers: Registers,
-    before: Registers | undefined,
-    memory: PhysicalMemory,
-  ): Promise<NewEvent> {
-    const { cpu } = event;
-    const linear = new LinearMemory(memory, registers);
-    const isLoad = event.kind === 'lgdt' || event.kind === 'lidt';
-    const misdirection =
-      isLoad && event.operand !== undefined
-        ? await searchOperand(event.kind, event.operand, registers, linear, this.boot.symbolMap)
-        : undefined;
-    if (event.kind === 'lidt')
-      return { ...event, misdirection, table: await readQuads(linear, registers.idtr, 0x1000) };
-    const state = await readTables(cpu, registers, linear);
-    if (event.kind === 'ltr' || event.kind === 'lldt')
-      return { ...event, state, table: event.kind === 'ltr' ? state.table : state.ldt };
-    if (event.kind === 'mode' && event.address !== undefined)
-      return { ...event, state, narrow: NARROW[Buffer.from(await linear.read(event.address, 2)).toString('hex')] };
-    if (event.kind !== 'lgdt') return { ...event, state };
-    // LGDT changes no segment register, so they still show how the old table was used.
-    const [table, gdtr] = [this.tables.gdtOf(cpu), before?.gdtr];
-    const retired =
-      table && gdtr && event.address !== undefined
-        ? { ...state, table, registers: { ...state.registers, gdtr } }
-        : undefined;
-    return { ...event, state, table: state.table?.length ? state.table : undefined, retired, misdirection };
   }
 
   private async follow(cpu: number, registers: Registers, memory: PhysicalMemory): Promise<void> {

@@ -17,8 +17,9 @@ import { rerunOf } from '../recording/run-plan.ts';
 const [LEAST_SECONDS, SLOWDOWN] = [10, 8];
 
 export interface ReplayOptions {
-  /** The record closes when this exception comes again, or after this store. */
+  /** The record closes when this exception comes again, after this table load or change of mode, or after this store. */
   readonly fault?: Fault;
+  readonly instruction?: bigint;
   readonly lastStore?: LastStore;
   readonly atEnd?: NonNullable<RunPlan['replay']>['atEnd'];
 }
@@ -27,7 +28,7 @@ export interface ReplayOptions {
 export function withReplay<Result>(
   plan: RunPlan,
   first: RecordedRun,
-  { fault, lastStore, atEnd }: ReplayOptions,
+  { fault, instruction, lastStore, atEnd }: ReplayOptions,
   use: (record: ExecutionRecord) => Promise<Result> | Result,
 ): Promise<Result> {
   return withScratch(async (folder) => {
@@ -35,12 +36,13 @@ export function withReplay<Result>(
     const listener = (event: TraceEvent): void => {
       const deliveries = event.kind === 'delivery' ? [event] : event.kind === 'step' ? (event.deliveries ?? []) : [];
       if (fault && deliveries.some((delivery) => isRecurrence(delivery, fault))) file.closeRecord();
+      if (event.kind === 'step' && event.registers && event.site === instruction) file.closeRecord();
     };
     const rerun = rerunOf(plan);
     const leader = {
       longestPause: first.longestPause,
       get isOver(): boolean {
-        return lastStore !== undefined && file.isClosed;
+        return !atEnd && file.isClosed;
       },
     };
     const timeout = Math.min(Math.max(rerun.stops.timeout, LEAST_SECONDS), LEAST_SECONDS + SLOWDOWN * first.seconds);

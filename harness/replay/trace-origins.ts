@@ -21,6 +21,7 @@ import type { Result } from '../../report/result.ts';
 import { range } from '../../x86/numbers.ts';
 import { LinearMemory, type PhysicalMemory } from '../../x86/paging.ts';
 import { codeBits, linearAt, linearIp, tableMode } from '../../x86/registers.ts';
+import type { LastStore } from '../engines/qemu/execution-record.ts';
 import type { RecordedRun } from '../recording/record.ts';
 import type { RunPlan } from '../recording/run-plan.ts';
 import { lastStoreBefore, originLines, staticTest } from './origin-lines.ts';
@@ -102,20 +103,40 @@ async function traced(
     const push =
       crashed && crashed.flow.stackStep > 0 ? mismatchedPush(decoded, crashed.position, crashed.cpu) : undefined;
     const lastStore = lastStoreBefore(record, traces[0]?.[0]);
-    return { subjects, traces, calls, push, fault, decode, lastStore, isStatic: staticTest(record, traces.flat()) };
+    return {
+      subjects,
+      traces,
+      calls,
+      push,
+      fault,
+      decode,
+      context,
+      lastStore,
+      isStatic: staticTest(record, traces.flat()),
+    };
   });
   if (!found) return undefined;
   const { subjects, traces, calls, push, fault, decode } = found;
   let { lastStore, isStatic } = found;
-  for (let round = 0; lastStore && round < MOST_EARLIER_REPLAYS; round++) {
+  /** Makes the first trace go on in another record. */
+  const adopt = (record: ExecutionRecord, trace: BackwardTrace): LastStore | undefined => {
+    const [earlier, own] = [isStatic, staticTest(record, [trace])];
+    isStatic = (byte, each) => (each === trace ? own : earlier)(byte, each);
+    traces[0]?.splice(0, 1, trace);
+    return lastStoreBefore(record, trace);
+  };
+  const { check, inputs = [] } = subjects[0]?.checks[0] ?? {};
+  const isBefore = check !== undefined && traces[0]?.[0]?.isBeforeRecord === true;
+  if (isBefore)
+    lastStore = await withReplay(plan, first, { instruction: check.at }, (record) =>
+      adopt(record, traceInputs(decode(record), check, inputs, found.context)),
+    );
+  for (let round = Number(isBefore); lastStore && round < MOST_EARLIER_REPLAYS; round++) {
     const trace = traces[0]?.[0] as BackwardTrace;
     trace.followed.registers.clear();
-    const earlier = isStatic;
     lastStore = await withReplay(plan, first, { lastStore }, (record) => {
       trace.walk(decode(record), record.length);
-      const own = staticTest(record, [trace]);
-      isStatic = (byte, each) => (each === trace ? own : earlier)(byte, each);
-      return lastStoreBefore(record, trace);
+      return adopt(record, trace);
     });
   }
   const crash = fault && [linearIp(fault.registers), ...calls];

@@ -30,7 +30,12 @@ export async function sourceLines(
   if (addresses.length === 0) return new Map();
   const [output, rows] = await Promise.all([
     ask(symbolMap, 'addr2line', (elf) => ['-a', '-i', '-e', elf, ...linked], signal),
-    ask(symbolMap, 'readelf', (elf) => ['--wide', '--debug-dump=decodedline', elf], signal),
+    ask(
+      symbolMap,
+      'readelf',
+      (elf) => ['--wide', '--debug-dump=decodedline', '--string-dump=.debug_line_str', elf],
+      signal,
+    ),
   ]);
   const answers = output.split(/^0x[\da-f]+\n/m).slice(1);
   const headers = leadingHeaders(rows);
@@ -54,11 +59,9 @@ function leadingHeaders(rows: string): { path: string; from: bigint; to: bigint 
   const units = rows.matchAll(/^CU: (.+):\nFile name.*\n(\S+) +\d+ +(0x\w+).*\n(?:.+\n)*\n+.+:\n\S+ +\S+ +(0x\w+)/gm);
   return [...units].flatMap(([, unit = '', name = '', from = '0', to = '0']) => {
     if (basename(unit) === name) return [];
-    const named = rows
-      .split('\n')
-      .find((row) => row.endsWith(`/${name}:`))
-      ?.replace(/^CU: |:$/g, '');
-    return { path: named ?? join(dirname(unit), name), from: BigInt(from), to: BigInt(to) };
+    const folders = [dirname(unit), ...[...rows.matchAll(/^ +\[ *\w+\] +(.+)$/gm)].map(([, text = '']) => text)];
+    const paths = folders.flatMap((folder) => [join(folder, name), resolve(dirname(unit), folder, name)]);
+    return { path: paths.find((each) => existsSync(each)) ?? name, from: BigInt(from), to: BigInt(to) };
   });
 }
 

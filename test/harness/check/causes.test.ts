@@ -12,7 +12,7 @@ import { firstWords, gdtlab, ROOT, serious } from '../../support.ts';
 const QEMU = { engine: 'qemu', strict: true };
 
 test.concurrent.for([...reported, ...planted])('%s: %s', async ([, rule, words, text, options]) => {
-  const result = await check(anyKernel(text), { ...QEMU, ...options });
+  const result = await check(anyKernel(text), { ...QEMU, origin: false, ...options });
   const [first] = result.findings;
   expect([result.ok, first.rule]).toEqual([false, rule]);
   expect(firstWords(result)).toMatch(words);

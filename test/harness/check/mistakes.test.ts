@@ -7,7 +7,7 @@ import { asmKernel } from '../../kernels/cases.ts';
 import { firstWords, serious, withBochsInTime } from '../../support.ts';
 
 const planted = (bits, append, options = {}) =>
-  check(kernel(bits), { append, smp: append.includes('smp') ? 2 : 1, timeout: 60, ...options });
+  check(kernel(bits), { origin: false, append, smp: append.includes('smp') ? 2 : 1, timeout: 60, ...options });
 
 async function expectCause(result, finding, words) {
   expect(serious(await result)).toEqual([finding]);
