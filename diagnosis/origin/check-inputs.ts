@@ -48,7 +48,7 @@ const NEAR_STACK = 0x100n;
 export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[] {
   const fault = finding.event === undefined ? undefined : (faultIn(finding, capture) ?? capture.fault);
   const live = capture.cpus.find(({ index }) => index === (fault?.cpu ?? finding.cpus?.[0] ?? 0)) ?? capture.cpus[0];
-  if (!live) return [];
+  if (!live || isLoadedTwice(capture, fault)) return [];
   const cpu = live.index;
   const at = fault && linearIp(fault.registers);
   const of = (inputs: readonly CheckInput[], place = at): CheckInputs[] =>
@@ -75,6 +75,12 @@ export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[]
     ...(isEntrysFault ? [] : [...of(taskInputs(finding, live, fault)), ...named]),
     ...(isOfOperand ? [] : loaded),
   ];
+}
+
+/** The busy bit is then the CPU's own doing, and no value is wrong. */
+function isLoadedTwice({ history }: Capture, fault?: Fault): boolean {
+  const operation = fault?.instruction?.operation;
+  return operation?.op === 'ltr' && eventsOf(history, 'ltr').some(({ selector }) => selector === operation.selector);
 }
 
 function faultIn({ events = [] }: Finding, { history = [] }: Capture): Fault | undefined {

@@ -6,6 +6,8 @@ export interface Candidate extends Partial<Omit<TraceStep, 'address'>> {
   /** Its line, and then those of the calls that it was inlined into. */
   readonly places: readonly Place[];
   readonly isDeclaration?: boolean;
+  /** Whether the check read a variable that has neither a first value nor a store. */
+  readonly isNeverSet?: boolean;
   /** Whether its constant is an address in the kernel, which the linker has filled in. */
   readonly isLinked?: boolean;
 }
@@ -13,8 +15,17 @@ export interface Candidate extends Partial<Omit<TraceStep, 'address'>> {
 const MOST_LINES = 5;
 
 /** Higher for a line that is likelier to hold the mistake. */
-function weight({ how, constant, isFinalStore, isDeclaration, isLinked, isOfAddress, isUnusual }: Candidate): number {
-  if (isDeclaration) return isFinalStore ? 7 : 3.5;
+function weight({
+  how,
+  constant,
+  isFinalStore,
+  isDeclaration,
+  isNeverSet,
+  isLinked,
+  isOfAddress,
+  isUnusual,
+}: Candidate): number {
+  if (isDeclaration) return isNeverSet ? 7 : isFinalStore ? 5.1 : 3.5;
   if (isUnusual) return 6.5;
   if (isOfAddress) return how === 'copied' ? 1 : 5;
   if (how === 'made') return isLinked ? 3 : constant === undefined ? 5 : 6;
@@ -29,11 +40,14 @@ function roleOf({ how, isFinalStore, isDeclaration }: Candidate): OriginLine['ro
 
 const keyOf = ({ file, line, address }: Place): string => (file ? `${file}:${line}` : String(address));
 
-/** Each list is one trace, latest first, and the likeliest list comes first. The lines come in the order in which they ran. */
+/**
+ * Each list is one trace, latest first, and the likeliest list comes first. `blamed` is an instruction that the history
+ * points to: one that wrote over a table in use, or that loaded it. The lines come in the order in which they ran.
+ */
 export function chooseLines(
   traces: readonly (readonly Candidate[])[],
   used?: Place,
-  writer?: bigint,
+  blamed?: OriginLine,
 ): { origin: OriginLine[]; at?: Place } {
   const lines = traces.flatMap((trace, rank) =>
     trace.flatMap((candidate, order) =>
@@ -50,8 +64,7 @@ export function chooseLines(
       }),
     ),
   );
-  // The history has seen this instruction write over a table that was in use.
-  for (const each of lines) if (each.line.address === writer && each.line.role === 'stored') each.score += 3;
+  if (blamed && lines.length > 0) lines.push({ line: blamed, score: blamed.role === 'stored' ? 9 : 5.2, time: 0.5 });
   const best = lines
     .sort((a, b) => b.score - a.score)
     .filter(({ line }, index) => lines.findIndex((other) => keyOf(other.line) === keyOf(line)) === index);

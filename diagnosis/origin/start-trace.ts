@@ -49,7 +49,7 @@ export function traceInputs(
     else if (checked) {
       const part = checked.flow.operands.at(-1);
       if (part?.kind === 'register') trace.followed.addRegister(cpu, part);
-      else trace.steps.push({ address: checked.flow.address, how: 'made', constant: 0n, isFinalStore: false });
+      else trace.steps.push({ address: checked.flow.address, how: 'made', isFinalStore: false });
     }
   }
   if (!trace.followed.isEmpty) trace.walk(decoded, position);

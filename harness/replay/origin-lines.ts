@@ -112,6 +112,7 @@ export async function originLines(
         },
       ],
       isDeclaration: true,
+      isNeverSet: isFinalStore && isZeroFilled(address),
       isFinalStore,
     })),
   ];

@@ -1,6 +1,7 @@
 // Adds to each error the source lines that its bad value came from, and to a crash its backtrace.
 
 import type { Capture } from '../../capture/capture.ts';
+import type { OriginLine, Place } from '../../capture/clues.ts';
 import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import type { ExecutionRecord } from '../../capture/execution-record.ts';
 import { eventsOf } from '../../capture/history/events.ts';
@@ -147,12 +148,11 @@ async function traced(
   const findings = result.findings.map((finding): Finding => {
     const index = subjects.findIndex((subject) => subject.finding === finding);
     const address = finding.event && fault ? linearIp(fault.registers) : finding.at?.address;
-    const writer = eventsOf(result.capture.history, 'table-write').find(
-      (event) => event.address === finding.at?.address,
-    );
-    const used = address === undefined ? undefined : lines.places(address)[0];
-    const { origin, at } = chooseLines(lines.candidates[index] ?? [], used, writer?.address);
     const [trace] = traces[index] ?? [];
+    const own = finding.at && finding.at.address !== address ? lines.places(finding.at.address)[0] : undefined;
+    const blamed = own && blamedLine(own, result.capture);
+    const used = address === undefined ? undefined : lines.places(address)[0];
+    const { origin, at } = chooseLines(lines.candidates[index] ?? [], used, trace?.wrongPointer ? undefined : blamed);
     return at && trace ? { ...withWrongPointer(finding, trace, fault), origin, at } : finding;
   });
   const limit = { what: `all of ${WHAT}`, why: `the trace stops after ${MOST_EARLIER_REPLAYS + 1} replays` };
@@ -165,6 +165,14 @@ async function traced(
         : result.fault,
     unchecked: lastStore ? [...result.unchecked, limit] : result.unchecked,
   };
+}
+
+/** The finding's own line, if it wrote over a table in use or loaded one. */
+function blamedLine(place: Place, { history }: Capture): OriginLine | undefined {
+  const isAt = ({ address }: { readonly address?: bigint }): boolean => address === place.address;
+  if (eventsOf(history, 'table-write').some(isAt)) return { ...place, role: 'stored' };
+  const loads = [...eventsOf(history, 'lgdt'), ...eventsOf(history, 'lidt')];
+  return loads.some(isAt) ? { ...place, role: 'used' } : undefined;
 }
 
 function decoderFor(live: CpuCapture): (record: ExecutionRecord) => DecodedRecord {

@@ -76,13 +76,13 @@ describe.concurrent('source lines', () => {
     const image = caseKernel('lgdt-pointer-to-pointer.c');
     const { stdout } = await gdtlab(['check', image], { cwd: ROOT, env: { GITHUB_ACTIONS: 'true' } });
     const file = 'test/kernels/cases/lgdt-pointer-to-pointer.c';
-    expect(stdout).toContain(`${file}:11    __asm__ volatile("lgdt %0" ::"m"(pointer));`);
+    expect(stdout).toContain(`→ used    ${file}:11  __asm__ volatile("lgdt %0" ::"m"(pointer));`);
     expect(stdout).toContain(`::error file=${file},line=11,`);
   });
 
   test('a higher-half kernel has them before paging is on', async () => {
     const { findings } = await check(asmKernel('HIGH_ENTRY\nmov ax, 0x40\nmov ds, ax'), QEMU);
-    expect(findings[0].at).toMatchObject({ symbol: expect.stringMatching(/^_start/), line: 4, source: 'mov ds, ax' });
+    expect(findings[0].at).toMatchObject({ symbol: expect.stringMatching(/^_start/), line: 3, source: 'mov ax, 0x40' });
   });
 
   test('a kernel that runs elsewhere than it was linked has them', async () => {

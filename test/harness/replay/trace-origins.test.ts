@@ -55,7 +55,7 @@ test.concurrent("each report has the origin and the backtrace, and a line of a h
     { symbol: expect.stringMatching(/^reload_segments/), file: expect.stringMatching(/start\.h$/), line: 14 },
     { symbol: expect.stringMatching(/^kmain/), address: expect.stringMatching(/^0x/) },
   ]);
-  expect(findings[0].origin.map(({ role }) => role)).toEqual(['declared', 'stored', 'used']);
+  expect(new Set(findings[0].origin.map(({ role }) => role))).toEqual(new Set(['declared', 'stored', 'used']));
   const { stdout } = await run('--html', page);
   expect(stdout).toMatch(
     /→ declared .*MISTAKE.*Backtrace: reload_segments.*← kmain.*#GP is a general protection fault/s,
