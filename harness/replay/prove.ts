@@ -42,6 +42,8 @@ async function prove(
   // Only Bochs raises some faults, so only Bochs can show that they are gone.
   const engine = eventsOf(result.capture.history, 'exception').find((event) => event.engine)?.engine;
   const machine = engine ? { ...plan.machine, engine, qemuArguments: [] } : plan.machine;
+  // How much of the firmware runs depends on when its timer ticks. Only a Multiboot kernel is sure to have left it behind.
+  const hasSteadyCount = !engine && plan.kernel.direct && plan.kernel.pieces !== undefined;
   const patches: Patch[] = [];
   const moments = new Set<bigint>();
   const story: string[] = [];
@@ -61,9 +63,10 @@ async function prove(
     });
     const findings = judge(after, ignore).filter(({ severity }) => severity !== 'note');
     const change = `${patches.length > 1 ? 'With that and' : 'With'} ${patchText(patch)}`;
-    const ranLess = engine
-      ? wasPassed(after, capture)
-      : blocksOfCode !== undefined && blocksBefore !== undefined && blocksOfCode < blocksBefore;
+    const ranLess =
+      hasSteadyCount && blocksOfCode !== undefined && blocksBefore !== undefined
+        ? blocksOfCode < blocksBefore
+        : wasPassed(after, capture);
     const isSooner =
       isEarlier(after, capture) ||
       (ranLess && after.fault !== undefined && !after.fault.meant && capture.fault !== undefined);
