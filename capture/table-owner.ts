@@ -69,6 +69,8 @@ export const ROM_START = 0xff00_0000;
 
 const inBios = (address: bigint): boolean =>
   (address >= 0xe_0000n && address < 0x10_0000n) || (address >= ROM_START && address < 1n << 32n);
+/** The option ROMs and the BIOS, below 1 MiB. */
+export const inLowRom = (address: bigint): boolean => address >= 0xc_0000n && address < 0x10_0000n;
 const inOptionRom = (address: bigint): boolean => address >= 0xc_0000n && address < 0xe_0000n;
 
 export function runsFirmware(registers: Registers, { isRom }: KnownOwners): boolean {

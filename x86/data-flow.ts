@@ -1,6 +1,7 @@
 // What an instruction reads and writes, for following a value through it.
 
 import iced from 'iced-x86';
+import { WRITES } from './disassembler.ts';
 import { range } from './numbers.ts';
 
 const {
@@ -15,7 +16,6 @@ const {
   Register,
   RegisterExt,
 } = iced;
-const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
 const READS = [OpAccess.Read, OpAccess.CondRead, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
 
 /** Some bits of a register, by the name of the whole: AH is 8 bits of `rax`, from bit 8. */

@@ -24,7 +24,7 @@ const {
   Register,
   RegisterExt,
 } = iced;
-const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
+export const WRITES = [OpAccess.Write, OpAccess.CondWrite, OpAccess.ReadWrite, OpAccess.ReadCondWrite];
 
 /** How much of the stack is kept for a return: the frame, and what may have been left below it. */
 const FRAME_BYTES = 0x180;

@@ -72,9 +72,6 @@ export function parseEpisodes(log: string): Episode[] {
   return episodes;
 }
 
-export const isDoubleFault = ({ chain }: Episode): boolean =>
-  chain.some(({ vector }) => vector === vectors.doubleFault);
-
 /**
  * The fault of the episode at `index`, traced to its first exception. QEMU logs an exception as a new one when it
  * follows an interrupt or a benign exception; that the CPU has not moved shows that the delivery raised it.

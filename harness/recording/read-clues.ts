@@ -3,6 +3,7 @@
 import type { Clues, InterruptEntry, LastRuns } from '../../capture/clues.ts';
 import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import { eventsOf, type HistoryEvent } from '../../capture/history/events.ts';
+import { inLowRom } from '../../capture/table-owner.ts';
 import { findHandler } from '../../diagnosis/search/find-handler.ts';
 import { findPagingMistake } from '../../diagnosis/search/find-paging-mistake.ts';
 import { findLoading } from '../../diagnosis/search/find-unread-sectors.ts';
@@ -97,7 +98,7 @@ async function stackClues(registers: Registers, memory: LinearMemory): Promise<C
   const top = linearAt(registers, 'ss', BigInt.asUintN(8 * size, registers.general.rsp ?? 0n));
   const bytes = await memory.read(top, STACK_SLOTS * size);
   const { physical = 0n } = (await memory.translate(memory.wrap(top - BigInt(size)))) ?? {};
-  const isOutside = (physical >= 0xc_0000n && physical < 0x10_0000n) || (physical >= PCI_HOLE && physical < 1n << 32n);
+  const isOutside = inLowRom(physical) || (physical >= PCI_HOLE && physical < 1n << 32n);
   return {
     stack: range(Math.floor(bytes.length / size)).map((slot) => readNumber(bytes, slot * size, size)),
     stackOutside: isOutside ? physical : undefined,

@@ -2,6 +2,7 @@
 
 import type { Place } from '../../capture/clues.ts';
 import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import { inLowRom } from '../../capture/table-owner.ts';
 import type { BackwardTrace, TraceStep } from '../../diagnosis/origin/backward-trace.ts';
 import type { Candidate } from '../../diagnosis/origin/choose-lines.ts';
 import { virtualOf } from '../../diagnosis/search/linked-addresses.ts';
@@ -65,11 +66,8 @@ export async function originLines(
       });
   };
   const data = traces.flat().flatMap(dataOf);
-  const nameOf = (address: bigint): string =>
-    symbolAt(
-      symbolMap.labels.map((label) => ({ ...label, size: 0 })),
-      address,
-    )?.replace(/\+0x\w+$/, '') ?? '';
+  const labels = symbolMap.labels.map((label) => ({ ...label, size: 0 }));
+  const nameOf = (address: bigint): string => symbolAt(labels, address)?.replace(/\+0x\w+$/, '') ?? '';
   const addresses = [
     ...more,
     ...(push === undefined ? [] : [push]),
@@ -92,7 +90,7 @@ export async function originLines(
     );
   };
   const isKernels = (address: bigint): boolean =>
-    symbolMap.elf ? symbolMap.all.some((each) => each.linked(address) !== undefined) : !isFirmware(address);
+    symbolMap.elf ? symbolMap.all.some((each) => each.linked(address) !== undefined) : !inLowRom(address);
   const candidatesOf = (trace: BackwardTrace): Candidate[] => [
     ...trace.steps
       .filter((step) => isKernels(step.address) && !isPrologue(step))
@@ -123,5 +121,3 @@ export async function originLines(
   );
   return { candidates, places };
 }
-
-const isFirmware = (address: bigint): boolean => address >= 0xc_0000n && address < 0x10_0000n;
