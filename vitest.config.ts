@@ -1,9 +1,13 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
-export default defineConfig({
+const FULL = 'test/**/*.full.test.ts';
+
+// The mode `full` has the tests that need more tools or more time, and `all` has every test.
+export default defineConfig(({ mode }) => ({
   test: {
-    include: ['test/**/*.test.ts'],
+    include: [mode === 'full' ? FULL : 'test/**/*.test.ts'],
+    exclude: mode === 'full' || mode === 'all' ? [] : [FULL],
     globalSetup: 'test/global-setup.ts',
     // Emulators on a busy machine are slow. No test measures time.
     testTimeout: 120_000,
@@ -13,4 +17,4 @@ export default defineConfig({
     maxWorkers: Math.max(2, availableParallelism() - 1),
     chaiConfig: { truncateThreshold: 400 },
   },
-});
+}));

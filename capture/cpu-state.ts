@@ -2,10 +2,13 @@
 
 import type { MisplacedTable } from '../tables/table.ts';
 import type { ControlWrite, Instruction } from '../x86/instruction.ts';
+import { isSameAddress } from '../x86/numbers.ts';
 import type { PageAccess } from '../x86/paging.ts';
 import { MSR } from '../x86/register-bits.ts';
 import type { Msrs, Registers } from '../x86/registers.ts';
+import { linearIp } from '../x86/registers.ts';
 import type { Exception } from '../x86/vectors.ts';
+import { isSameException } from '../x86/vectors.ts';
 import type { Clues, WrongAddress } from './clues.ts';
 
 /** What one CPU showed. A part that could not be read is absent. */
@@ -20,7 +23,9 @@ export interface CpuCapture {
   /** What ring 0 may do with the pages that hold these structures and the TSS's stacks, by page address. */
   readonly pages?: ReadonlyMap<bigint, PageAccess>;
   readonly msrs?: Msrs;
+  /** Where the GDT and the IDT are, if their registers point elsewhere. */
   readonly misdirection?: MisplacedTable;
+  readonly misplacedIdt?: MisplacedTable;
   /** Where the TSS is, if TR points elsewhere. */
   readonly misplacedTss?: WrongAddress;
   /** Who made the table, if the kernel did not. */
@@ -62,4 +67,10 @@ export function controlWriteOf({ instruction, registers: { general } }: Fault): 
   return instruction?.text === 'wrmsr' && number === BigInt(MSR.efer)
     ? { register: 'efer', value: ((high ?? 0n) << 32n) | (low ?? 0n) }
     : instruction?.control;
+}
+
+/** The one test of whether a second run has come to the same fault. A device interrupts anywhere. */
+export function isSameFault(first: Fault, again: Fault): boolean {
+  const isSamePlace = isFromDevice(first) || isSameAddress(linearIp(first.registers), linearIp(again.registers));
+  return isSamePlace && isSameException(first.chain[0], again.chain[0]);
 }

@@ -1,5 +1,7 @@
 // The last instructions of a replay, with the physical address of each load and store. plugin/execution-record.c writes it.
 
+import type { Position } from './position.ts';
+
 export interface RecordedInstruction {
   readonly address: bigint;
   readonly bytes: Uint8Array;
@@ -13,8 +15,7 @@ export interface MemoryAccess {
 
 /** One run of one instruction. */
 export interface Execution {
-  /** Its place in the record. */
-  readonly position: number;
+  readonly position: Position;
   readonly cpu: number;
   /** For `ExecutionRecord.instruction`. */
   readonly number: number;
@@ -27,33 +28,52 @@ export const DEVICE_MEMORY = 0xffff_ffff_ff00;
 const [RUN, STORE] = [0, 2];
 const NONE: readonly MemoryAccess[] = [];
 
-export class ExecutionRecord {
-  readonly length: number;
+/** After 'skip' a search goes on at the next execution that has an access which is `Wanted`. After false it ends. */
+export type Visitor<Visited = Execution> = (execution: Visited) => boolean | 'skip';
+export type Wanted = (physical: number, isStore: boolean) => boolean;
 
-  /** `words` has two for each event, oldest first. `isWhole` if the first is the kernel's first. */
+/** How many entries a long search reads between two pauses. */
+const STRETCH = 1 << 15;
+
+export class ExecutionRecord {
+  /** The position just behind its last entry. */
+  readonly end: Position;
+
+  /** `words` has two for each entry, oldest first. `start` is the position of the first. */
   constructor(
     private readonly words: Uint32Array,
     readonly instruction: (number: number) => RecordedInstruction | undefined,
     /** How often the quadword that holds this byte has been stored to in the whole run. Nothing where that is not counted. */
     readonly storeCount: (physical: number) => number | undefined,
-    readonly isWhole: boolean,
+    readonly start: Position = 0,
+    private readonly pause?: () => Promise<void>,
   ) {
-    this.length = words.length / 2;
+    this.end = start + words.length / 2;
   }
 
-  /**
-   * The executions that began before this position, latest first. It ends when `visit` gives false. After 'skip' it goes on at
-   * the next one that has an access which is `wanted`.
-   */
-  backwards(
-    from: number,
-    visit: (execution: Execution) => boolean | 'skip',
-    wanted: (physical: number, isStore: boolean) => boolean = () => true,
-  ): void {
-    const { words } = this;
+  /** Whether its first entry is the kernel's first. */
+  get isWhole(): boolean {
+    return this.start === 0;
+  }
+
+  /** The executions that began before this position, latest first. It may take long, so it pauses on the way. */
+  async search(from: Position, visit: Visitor, wanted?: Wanted): Promise<void> {
+    for (const _ of this.stretches(from, visit, wanted)) await this.pause?.();
+  }
+
+  /** The same, for a visitor that ends the search soon. */
+  nearby(from: Position, visit: Visitor): void {
+    Array.from(this.stretches(from, visit));
+  }
+
+  private *stretches(from: Position, visit: Visitor, wanted: Wanted = () => true): Generator<void> {
     const pending: { loads: MemoryAccess[]; stores: MemoryAccess[] }[] = [];
-    for (let position = from - 1; position >= 0; position--) {
-      const low = words[2 * position] as number;
+    for (let [position, pausedAt] = [from - 1, from]; position >= this.start; position--) {
+      if (pausedAt - position > STRETCH) {
+        pausedAt = position;
+        yield;
+      }
+      const low = this.lowAt(position);
       const cpu = (low >>> 8) & 0xff;
       const subject = this.subjectAt(position);
       const accesses = pending[cpu];
@@ -76,18 +96,22 @@ export class ExecutionRecord {
     }
   }
 
-  private subjectAt(position: number): number {
-    return (this.words[2 * position + 1] as number) * 0x1_0000 + ((this.words[2 * position] as number) >>> 16);
+  private lowAt(position: Position): number {
+    return this.words[2 * (position - this.start)] as number;
+  }
+
+  private subjectAt(position: Position): number {
+    return (this.words[2 * (position - this.start) + 1] as number) * 0x1_0000 + (this.lowAt(position) >>> 16);
   }
 
   /** The position just behind the last execution before `from` that has a wanted access. */
-  private endOfWanted(from: number, wanted: (physical: number, isStore: boolean) => boolean): number {
+  private endOfWanted(from: Position, wanted: Wanted): Position {
     let end = from;
-    for (let position = from - 1; position >= 0; position--) {
-      const type = (this.words[2 * position] as number) & 3;
+    for (let position = from - 1; position >= this.start; position--) {
+      const type = this.lowAt(position) & 3;
       if (type === RUN) end = position;
       else if (wanted(this.subjectAt(position), type === STORE)) return end;
     }
-    return 0;
+    return this.start;
   }
 }

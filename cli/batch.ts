@@ -71,13 +71,14 @@ export async function runBatch({
       underWay.push(
         judge(input, progress).then(
           (result) => () => report(result),
-          (error: unknown) => () => reportError(input, error),
+          (error: unknown) => () => signal.aborted || reportError(input, error),
         ),
       );
     }
     const tell = await underWay.shift();
     progress.clear();
-    if (!signal.aborted) tell?.();
+    // After Ctrl-C, a kernel that has had its first run still gets its report.
+    tell?.();
     if (done + 1 < inputs.length) progress.show(() => bar(done + 1, inputs.length));
   }
   await Promise.all(underWay);

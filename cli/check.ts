@@ -72,10 +72,8 @@ export function checkCommand(program: Command, { signal, rest }: Invocation): vo
           flags,
           signal,
           judge: (name, progress) => {
-            const onProgress = (elapsed: number, serial: string): void =>
-              progress.show(() => `booting, ${elapsed.toFixed(1)} s  ${serial.trimEnd().split('\n').at(-1)}`);
             return flags.attach === undefined
-              ? check(name, { ...flags, qemuArgs, signal, onProgress })
+              ? check(name, { ...flags, qemuArgs, signal, onProgress: progress.ofKernel })
               : attach(name, { ...flags, symbols: flags.symbols?.at(-1), signal });
           },
         });

@@ -3,6 +3,7 @@ import type { DebugOptions } from '../harness/debug/debug.ts';
 import type { Invocation } from './exit-status.ts';
 import { EXIT, raiseExit } from './exit-status.ts';
 import { examples, guestFlags, repeated, seconds } from './flags.ts';
+import { Progress } from './progress.ts';
 import { print } from './stdout.ts';
 
 export function debugCommand(program: Command, { signal, rest }: Invocation): void {
@@ -23,11 +24,16 @@ export function debugCommand(program: Command, { signal, rest }: Invocation): vo
     )
     .action(async (input: string, flags: DebugOptions) => {
       const { debug } = await import('../harness/debug/debug.ts');
+      const progress = new Progress();
       const status = await debug(input, {
         ...flags,
         qemuArgs: rest,
         signal,
-        say: (text) => print(`${text}\n`),
+        onProgress: progress.ofKernel,
+        say: (text) => {
+          progress.clear();
+          print(`${text}\n`);
+        },
         // From here on Ctrl-C is gdb's, which is in the same process group.
         onGdb: () => process.removeAllListeners('SIGINT').on('SIGINT', () => {}),
       });

@@ -16,6 +16,10 @@ export class Progress {
     this.last = performance.now();
   }
 
+  /** As a kernel's `onProgress`. */
+  readonly ofKernel = (seconds: number, serial: string, doing = 'booting'): void =>
+    this.show(() => `${doing}, ${seconds.toFixed(1)} s  ${serial.trimEnd().split('\n').at(-1)}`);
+
   clear(): void {
     if (this.shown) process.stderr.write('\r\x1b[K');
     this.shown = false;

@@ -1,7 +1,9 @@
 import type { Command } from 'commander';
+import type { CheckOptions } from '../harness/check/options.ts';
 import type { RunOptions } from '../harness/run/run-command.ts';
 import type { Invocation } from './exit-status.ts';
 import { examples, judgingFlags, kernelFlags, type ReportFlags, seconds } from './flags.ts';
+import { Progress } from './progress.ts';
 import { protectReports } from './protect-files.ts';
 
 export function runCommand(program: Command, { signal, rest }: Invocation): void {
@@ -34,9 +36,13 @@ export function runCommand(program: Command, { signal, rest }: Invocation): void
       const command = [...words, ...rest];
       const report = new RunReport(command, flags);
       const { onFailure, onNotice } = report;
-      await report.finish(
-        await runCommand(command, { ...flags, signal, output: flags.json ? 'stderr' : 'stdout', onFailure, onNotice }),
-        signal.aborted,
-      );
+      const progress = new Progress();
+      // During the first run the terminal is the guest's.
+      const onProgress: CheckOptions['onProgress'] = (seconds, serial, doing) =>
+        doing && progress.ofKernel(seconds, serial, doing);
+      const output = flags.json ? 'stderr' : 'stdout';
+      const ended = await runCommand(command, { ...flags, signal, output, onFailure, onNotice, onProgress });
+      progress.clear();
+      await report.finish(ended, signal.aborted);
     });
 }

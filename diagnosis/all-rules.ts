@@ -24,18 +24,23 @@ import { tssAddressRule } from './causes/tss-address.ts';
 import { virtualInterruptRule } from './causes/virtual-interrupt.ts';
 import { wrongOriginRule } from './causes/wrong-origin.ts';
 import type { Rule, RuleText } from './rule.ts';
-import { crashRules } from './rules/crash-rules.ts';
+import { comparisonRules } from './rules/comparison-rules.ts';
+import { crashRules, loggedCrashRule } from './rules/crash-rules.ts';
+import { descriptorRules } from './rules/descriptor-rules.ts';
+import { fastCallRules } from './rules/fast-call-rules.ts';
 import { gdtrRules } from './rules/gdtr-rules.ts';
 import { idtRules, scrambledGateRule } from './rules/idt-rules.ts';
 import { ldtRule } from './rules/ldt-rule.ts';
-import { loggedCrashRule } from './rules/logged-crash.ts';
-import { registerRules, staleRule } from './rules/register-rules.ts';
+import { registerRules } from './rules/register-rules.ts';
 import { resultRules } from './rules/result-rules.ts';
 import { notRunRule, runRules } from './rules/run-rules.ts';
 import { segmentRules } from './rules/segment-rules.ts';
 import { selectorRules } from './rules/selector-rules.ts';
+import { staleRule } from './rules/stale-rule.ts';
 import { systemRules } from './rules/system-rules.ts';
+import { tableLayoutRules } from './rules/table-layout-rules.ts';
 import { tableRules } from './rules/table-rules.ts';
+import { taskRegisterRules } from './rules/task-register-rules.ts';
 import { tssRules } from './rules/tss-rules.ts';
 
 /** The rules that look at one CPU's state. Their order here means nothing: ranking.ts decides. */
@@ -65,15 +70,19 @@ export const stateRules: readonly Rule[] = [
   tssAddressRule,
   wrongOriginRule,
   ...gdtrRules,
+  ...tableLayoutRules,
   scrambledGateRule,
   ldtRule,
   staleRule,
   ...tableRules,
   ...segmentRules,
+  ...descriptorRules,
   ...systemRules,
   ...selectorRules,
+  ...fastCallRules,
   ...registerRules,
   ...tssRules,
+  ...taskRegisterRules,
   ...idtRules,
 ];
 
@@ -82,6 +91,7 @@ export const rules: readonly RuleText[] = [
   emulatorWrongRule,
   ...crashRules,
   ...runRules,
+  ...comparisonRules,
   ...resultRules,
   notRunRule,
   loggedCrashRule,

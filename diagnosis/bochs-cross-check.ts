@@ -7,7 +7,9 @@ import { type ExceptionEvent, eventsOf } from '../capture/history/events.ts';
 import { hasNarrowData } from '../capture/history/segment-windows.ts';
 import { byteLimit, decode, isGate } from '../x86/descriptor.ts';
 import { ACCESSED_BIT } from '../x86/descriptor-layout.ts';
-import { cacheQuad, linearIp } from '../x86/registers.ts';
+import { CACHE, EFER } from '../x86/register-bits.ts';
+import { cacheQuad, linearIp, type Registers } from '../x86/registers.ts';
+import { isNull, rplOf } from '../x86/selector.ts';
 import { isProtectionFault, SS, TS } from '../x86/vectors.ts';
 import { isRefused } from './earlier-states.ts';
 import { LIMITS } from './unchecked.ts';
@@ -19,33 +21,46 @@ export function withoutLimits(capture: Capture, why: string): Capture {
 }
 
 /** Whether code has run with a segment whose limit or rights count: one that is null, small, read-only or expand-down. */
-export function mayDifferOnBochs({ cpus, history, isComplete }: Capture, usedSegmentPrefix = false): boolean {
-  const states = [
-    ...cpus,
-    ...(history ?? []).flatMap((event) => ('state' in event && event.state ? [event.state] : [])),
-  ];
-  const isLong = cpus.every(({ registers }) => registers.mode === 'long');
-  // On its way to long mode a kernel runs a few instructions in the older ones.
-  const leftLongMode = eventsOf(history, 'mode').some(({ from }) => from === 'long');
+export function mayDifferOnBochs({ cpus, history, isComplete }: Capture, usedUnwatchedPrefix = false): boolean {
   if (!isComplete) return true;
-  if (isLong && !leftLongMode) return false;
-  const isNarrow = (quad: bigint): boolean => {
-    const segment = decode(quad);
-    if (isGate(segment) || !segment.s || !segment.p || segment.l) return false;
-    const isPlain = segment.kind === 'code' ? (segment.type & 2) === 2 : (segment.type & 6) === 2;
-    return !isPlain || byteLimit(segment) !== 0xffff_ffff;
-  };
-  // Data that the CPU has loaded has its accessed bit set. QEMU does not set that of code.
-  const wasLoaded = (quad: bigint): boolean => (quad & ACCESSED_BIT) !== 0n && decode(quad).kind === 'data';
-  const held = states.flatMap(({ registers }) =>
+  const states = [...cpus, ...(history ?? []).flatMap(({ state }) => state ?? [])];
+  if (states.some(({ registers }) => holdsWhatHardwareRefuses(registers))) return true;
+  const modeChanges = eventsOf(history, 'mode');
+  const ranInRealMode = modeChanges.some(({ from }) => from === 'real');
+  // On its way to long mode a kernel runs a few instructions in the older ones, and the plugin checks those of 32 bits.
+  const staysInLongMode =
+    cpus.every(({ registers }) => registers.mode === 'long') && !modeChanges.some(({ from }) => from === 'long');
+  if (staysInLongMode) return ranInRealMode && usedUnwatchedPrefix;
+
+  const code = states.flatMap(({ registers }) =>
     registers.mode === 'real' || registers.mode === 'long' ? [] : [cacheQuad(registers.segments.cs)],
   );
+  // Data that the CPU has loaded has its accessed bit set. QEMU does not set that of code.
+  const wasLoaded = (quad: bigint): boolean => (quad & ACCESSED_BIT) !== 0n && decode(quad).kind === 'data';
+  // The first table to be retired is the loader's.
+  const retired = eventsOf(history, 'lgdt').flatMap((load) => load.retired ?? []);
+  const data = [...cpus, ...retired.slice(1)].flatMap(({ table = [], ldt = [] }) =>
+    [...table, ...ldt].filter(wasLoaded),
+  );
   return (
-    usedSegmentPrefix ||
-    [...held, ...cpus.flatMap(({ table = [], ldt = [] }) => [...table, ...ldt].filter(wasLoaded))].some(isNarrow) ||
+    usedUnwatchedPrefix ||
+    [...code, ...data].some(isNarrow) ||
     cpus.some(({ registers }) => registers.mode === 'real' || hasNarrowData(registers)) ||
     eventsOf(history, 'ring').some(({ nulls = [] }) => nulls.length > 0)
   );
+}
+
+function isNarrow(quad: bigint): boolean {
+  const segment = decode(quad);
+  if (isGate(segment) || !segment.s || !segment.p || segment.l) return false;
+  const isPlain = segment.kind === 'code' ? (segment.type & 2) === 2 : (segment.type & 6) === 2;
+  return !isPlain || byteLimit(segment) !== 0xffff_ffff;
+}
+
+/** The loads that QEMU lets through in long mode: code with L=1 and D=1, and a null SS of another ring. */
+function holdsWhatHardwareRefuses({ efer, cpl, segments: { cs, ss } }: Registers): boolean {
+  const isLongAndDefault = (cs.flags & CACHE.L) !== 0 && (cs.flags & CACHE.DB) !== 0;
+  return (efer & EFER.LMA) !== 0n && (isLongAndDefault || (isNull(ss.selector) && rplOf(ss.selector) !== cpl));
 }
 
 /** `ran` tells the instructions that ran on QEMU. A fault anywhere else may come from a device that Bochs lacks. */

@@ -2,11 +2,12 @@ import type { Fault } from '../capture/cpu-state.ts';
 import { gatesOf } from '../capture/idt-gates.ts';
 import type { LoadedTable } from '../capture/loaded-tables.ts';
 import { hasNoIdt } from '../x86/idt.ts';
-import { type Access, access } from '../x86/model/access.ts';
+import { refusedAccesses } from '../x86/model/instruction-access.ts';
 import { attempt, type Operation } from '../x86/model/operation.ts';
 import type { Cpu, Refusal } from '../x86/model/state.ts';
+import { hex } from '../x86/numbers.ts';
 import { FLAGS } from '../x86/register-bits.ts';
-import { cacheSegment, linearIp } from '../x86/registers.ts';
+import { linearIp } from '../x86/registers.ts';
 import { isLocal, isNull } from '../x86/selector.ts';
 import { type Exception, GP, isProtectionFault, PF, SELECTOR_ERROR, SS } from '../x86/vectors.ts';
 import { isTrespass } from './refused-program.ts';
@@ -28,7 +29,10 @@ export function blamedSelector({ vector, errorCode = 0 }: Exception): number | u
 /** Asks the model about the faulting instruction. Its answer counts only if the CPU raised what the model predicts. */
 export function crashUse(loadedTable: LoadedTable): Use | undefined {
   const fault = faultOf(loadedTable);
-  if (!fault || !loadedTable.live || loadedTable.partial || fault.interrupt !== undefined) return undefined;
+  if (!fault || !loadedTable.live || fault.interrupt !== undefined) return undefined;
+  // The hidden caches need no table.
+  if (loadedTable.partial)
+    return fault.instruction && !(fault.registers.flags & FLAGS.VM) ? refusedAccess(fault) : undefined;
   if (fault.meant && isTrespass(fault, loadedTable.live)) return undefined;
   const { registers, instruction } = fault;
   const cpu: Cpu = {
@@ -69,21 +73,15 @@ export function readsResetLdt({ chain: [first], registers }: Fault, { selector }
 export function refusedAccess(fault: Fault): Use | undefined {
   const { registers, instruction, chain } = fault;
   const [first] = chain;
-  if (registers.mode === 'long' || (first && first.vector !== GP && first.vector !== SS)) return undefined;
-  const fetch: Access = { kind: 'fetch', register: 'cs', offset: registers.ip, size: 1 };
-  for (const touched of [fetch, ...(instruction?.accesses ?? [])]) {
-    const cache = registers.segments[touched.register];
-    const segment = cacheSegment(cache, 'protected');
-    // Real mode checks the cached limit, but not the rights.
-    const checked = registers.mode === 'real' ? { ...touched, kind: 'fetch' as const } : touched;
-    const result = access({ mode: 'protected' }, cache.selector, segment.p ? segment : undefined, checked);
-    if (result.ok || !agrees(fault, result)) continue;
-    const { register, kind, size, offset } = touched;
-    const who = `a ${kind} of ${size} byte${size === 1 ? '' : 's'} at ${register.toUpperCase()}:0x${offset.toString(16)}`;
-    const refusal: Refusal = result.reason === 'code-limit' ? { ...result, reason: 'limit' } : result;
-    return { who, origin: 'crash', as: 'data', selector: cache.selector, ring: registers.cpl, register, refusal };
-  }
-  return undefined;
+  if (first && first.vector !== GP && first.vector !== SS) return undefined;
+  const found = refusedAccesses(registers, instruction).find(({ refusal }) => agrees(fault, refusal));
+  if (!found) return undefined;
+  const { register, kind, size, offset } = found.access;
+  const { selector } = registers.segments[register];
+  const who = `a ${kind} of ${size} byte${size === 1 ? '' : 's'} at ${register.toUpperCase()}:${hex(offset)}`;
+  const refusal: Refusal =
+    found.refusal.reason === 'code-limit' ? { ...found.refusal, reason: 'limit' } : found.refusal;
+  return { who, origin: 'crash', as: 'data', selector, ring: registers.cpl, register, refusal };
 }
 
 function purpose(operation: Operation, refusal: Refusal, cpl: number): Pick<Use, 'who' | 'as' | 'ring'> {

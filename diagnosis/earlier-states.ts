@@ -20,6 +20,7 @@ import { refusedAccess } from './crash-suspects.ts';
 import { isTrespass } from './refused-program.ts';
 import type { Raised } from './rule.ts';
 import type { RuleContext } from './rule-context.ts';
+import { descriptorRules } from './rules/descriptor-rules.ts';
 import { registerRules } from './rules/register-rules.ts';
 import { segmentRules } from './rules/segment-rules.ts';
 import { selectorRules } from './rules/selector-rules.ts';
@@ -127,7 +128,7 @@ function tablesInUse(event: HistoryEvent): Raised[] {
     const descriptor = holdsDescriptor(registers, register) ? lookUp(context.cpu, cache.selector) : undefined;
     return descriptor && diffCache(register, cache, descriptor, context.mode).length === 0 ? cache.selector >> 2 : [];
   });
-  return audit(context, [], [...segmentRules, ...systemRules, ...registerRules])
+  return audit(context, [], [...segmentRules, ...descriptorRules, ...systemRules, ...registerRules])
     .filter(
       ({ severity, selector, variant }) =>
         severity === 'error' && variant !== 'ESP' && loaded.includes((selector ?? 0) >> 2),

@@ -1,13 +1,8 @@
 // Which of the exceptions that a kernel has not come back from is the one to report.
 
 import type { CpuCapture, Fault } from '../capture/cpu-state.ts';
-import type { HistoryEvent } from '../capture/history/events.ts';
-import { eventsOf, latestOf } from '../capture/history/events.ts';
 import { linearIp } from '../x86/registers.ts';
-import { vectors } from '../x86/vectors.ts';
 import { isTableFault } from './earlier-states.ts';
-
-const RESET_IDIOM_BYTES = 32n;
 
 interface Open {
   readonly fault: Fault;
@@ -27,14 +22,6 @@ export function fatalOf(open: readonly Open[]): Open | undefined {
     candidates.find(({ fault, state }) => isTableFault(fault, state)) ??
     candidates.find(({ fault }) => fault.registers.cpl < 3 || fault.chain.length === 0)
   );
-}
-
-/** The last resort for a reset: an LIDT with limit 0, and right after it a trap. */
-export function isResetRequest({ registers, interrupt, chain }: Fault, history: readonly HistoryEvent[]): boolean {
-  const { address, register } = latestOf(eventsOf(history, 'lidt')) ?? {};
-  const distance = linearIp(registers) - (address ?? 0n);
-  const isTrap = interrupt === vectors.breakpoint || chain[0]?.vector === vectors.breakpoint;
-  return isTrap && address !== undefined && register?.limit === 0 && distance > 0n && distance <= RESET_IDIOM_BYTES;
 }
 
 /** Where a crash struck in the handler of an exception, that exception came first, unless the handler had come as far as its IRET. */

@@ -11,6 +11,7 @@ import { emulatorWrongRule } from './causes/emulator-wrong.ts';
 import { pastFindings } from './earlier-states.ts';
 import { bySeverity } from './ranking.ts';
 import type { Finding, Raised } from './rule.ts';
+import { comparisonRules } from './rules/comparison-rules.ts';
 import { loggedCrash } from './rules/logged-crash.ts';
 import { resultRules } from './rules/result-rules.ts';
 import { notRunRule, runRules } from './rules/run-rules.ts';
@@ -30,7 +31,13 @@ export function judge(capture: Capture, ignore: readonly string[] = [], set = st
   // The kernel did not get as far as a table of its own.
   const hasRootCause = state.some(({ subjects }) => subjects[0] === 'table' && subjects[1] === 'fault');
   if (first)
-    all.push(...raise([...runRules, ...resultRules], first, hasRootCause ? [...ignore, 'loader-table'] : ignore));
+    all.push(
+      ...raise(
+        [...runRules, ...comparisonRules, ...resultRules],
+        first,
+        hasRootCause ? [...ignore, 'loader-table'] : ignore,
+      ),
+    );
   if (first && !all.some(({ severity }) => severity === 'error')) all.push(...raise([notRunRule], first));
   const crashFirst = (a: Raised, b: Raised): number => Number(b.event !== undefined) - Number(a.event !== undefined);
   return fold(

@@ -7,7 +7,7 @@ import { type Child, startChild } from './child.ts';
 import { keepAlive } from './guardian.ts';
 import { removeFolder, withCauseIfFull } from './scratch.ts';
 import { Tail } from './tail.ts';
-import { commandLine, failure } from './tools.ts';
+import { commandLine, ProgramFailure } from './tools.ts';
 import { Changes } from './waiting.ts';
 
 export interface Launch {
@@ -75,7 +75,9 @@ export class EmulatorProcess {
           : `exited with status ${exitCode}`;
       const reason = launch.lastWords?.(this.output.text);
       this.changes.fail(
-        reason ? failure(`${name} ${how}: ${reason}`, commandLine(file, args), '') : this.error(`${name} ${how}`),
+        reason
+          ? new ProgramFailure(`${name} ${how}: ${reason}`, commandLine(file, args), '')
+          : this.error(`${name} ${how}`),
       );
     });
   }
@@ -90,7 +92,9 @@ export class EmulatorProcess {
   }
 
   error(cause: string): EnvironmentError {
-    return withCauseIfFull(failure(cause, commandLine(this.launch.file, this.launch.args), this.output.text));
+    return withCauseIfFull(
+      new ProgramFailure(cause, commandLine(this.launch.file, this.launch.args), this.output.text),
+    );
   }
 
   interrupt(): void {

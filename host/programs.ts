@@ -202,9 +202,8 @@ export function required(need: Need): string {
   const path = locate(need);
   if (path) return path;
   const { commands, purpose } = requirementOf(need);
-  throw new EnvironmentError(
-    `${commands?.[0] ?? need} is not installed, and ${purpose} cannot do without it. Install it with:\n  ${installCommand([need])}`,
-  );
+  const cause = `${commands?.[0] ?? need} is not installed, and ${purpose} cannot do without it`;
+  throw new EnvironmentError(`${cause}. Install it with:\n  ${installCommand([need])}`, { cause });
 }
 
 export const requiredFolder = (need: Need): string => dirname(required(need));

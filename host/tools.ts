@@ -31,9 +31,15 @@ export function commandLine(file: string, args: readonly string[]): string {
     .join(' ');
 }
 
-export function failure(cause: string, command: string, output: string): EnvironmentError {
-  const said = output.trim().split('\n').slice(-12).join('\n    ').slice(-2000);
-  return new EnvironmentError(`${cause}\n  command: ${command}${said && `\n  output:\n    ${said}`}`);
+export class ProgramFailure extends EnvironmentError {
+  constructor(
+    override readonly cause: string,
+    command: string,
+    readonly output: string,
+  ) {
+    const said = output.trim().split('\n').slice(-12).join('\n    ').slice(-2000);
+    super(`${cause}\n  command: ${command}${said && `\n  output:\n    ${said}`}`);
+  }
 }
 
 export async function tryTool(
@@ -69,7 +75,7 @@ export async function tryTool(
 export async function runTool(file: string, args: readonly string[], options: ToolOptions): Promise<string> {
   const { ok, timedOut, output } = await tryTool(file, args, options);
   const cause = `${file} ${timedOut ? 'did not finish in time' : 'failed'}`;
-  if (!ok) throw withCauseIfFull(failure(cause, commandLine(file, args), output));
+  if (!ok) throw withCauseIfFull(new ProgramFailure(cause, commandLine(file, args), output));
   return output;
 }
 

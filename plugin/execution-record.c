@@ -2,7 +2,7 @@
  * For a replay: a record of each instruction that runs, and of the physical address of each load and store.
  *
  * Only the latest events fit. So the stores to each quadword are counted too, and a further replay can end its record
- * at the store that matters. harness/engines/qemu/execution-record.ts states the same layout.
+ * at the store that matters. harness/engines/qemu/plugin/execution-record.ts states the same layout.
  */
 
 #include <string.h>
@@ -52,6 +52,12 @@ const char *open_execution_record(const char *path)
         return "its layout is not that of this plugin's record";
     }
     return problem;
+}
+
+/* How many events have been recorded. 0 where there is no record. */
+uint64_t record_position(void)
+{
+    return record ? GET(record->event_count) : 0;
 }
 
 static bool is_open(void)

@@ -59,8 +59,8 @@ static bool await_answer(void)
 static void write_note(unsigned index, struct note note)
 {
     char text[128];
-    snprintf(text, sizeof text, NOTE_START "%s %d %x %" PRIx64 " %" PRIx64 " %" PRIx64 NOTE_END, note.name, note.waits,
-             index, note.site, note.next, note.detail);
+    snprintf(text, sizeof text, NOTE_START "%s %d %x %" PRIx64 " %" PRIx64 " %" PRIx64 " %" PRIx64 NOTE_END, note.name,
+             note.waits, index, note.site, note.next, note.detail, record_position());
     qemu_plugin_outs(text);
 }
 

@@ -252,6 +252,7 @@ struct decoded decode(const uint8_t *bytes, size_t size)
     while (size > 1 && is_prefix(bytes[0])) {
         has_rep |= bytes[0] == PREFIX_REP;
         result.prefix = segment_of(bytes[0], result.prefix);
+        result.has_address_prefix |= bytes[0] == PREFIX_ADDRESS_SIZE;
         bytes++;
         size--;
     }

@@ -38,6 +38,7 @@ enum segment { ES, CS, SS, DS, FS, GS, SEGMENTS };
 struct decoded {
     enum instruction_kind kind;
     enum segment prefix; /* SEGMENTS for none */
+    bool has_address_prefix;
     uint16_t port; /* of OUT_TO_CONSTANT */
 };
 

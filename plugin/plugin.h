@@ -3,7 +3,7 @@
  *
  * It writes notes into QEMU's log, where they stand in order with the exceptions. After most notes the CPU waits until
  * gdtlab has read its state through the monitor and has sent one byte. A breakpoint would do the same, but each one
- * that is hit makes QEMU translate the whole guest again. harness/engines/qemu/trace-plugin.ts is the other side.
+ * that is hit makes QEMU translate the whole guest again. harness/engines/qemu/plugin/trace-plugin.ts is the other side.
  *
  * This header lists what each file offers to the others. A function named watch_* adds callbacks to an instruction or
  * a block while QEMU translates it.
@@ -98,6 +98,7 @@ void probe_store(struct cpu *cpu, uint32_t info, uint64_t linear);
 
 /* execution-record.c */
 const char *open_execution_record(const char *path);
+uint64_t record_position(void);
 void watch_for_record(void *instruction, const uint8_t *bytes, enum instruction_kind kind, bool starts_block);
 
 /* host-events.c */

@@ -1,5 +1,5 @@
 /*
- * A file that gdtlab and the plugin both have open. harness/engines/qemu/shared-state.ts states the same layout.
+ * A file that gdtlab and the plugin both have open. harness/engines/qemu/plugin/shared-state.ts states the same layout.
  * Raise LAYOUT_VERSION in both when it changes. Each side writes its version and size, and checks the other's.
  */
 #pragma once
@@ -7,7 +7,7 @@
 #include <stdatomic.h>
 #include <stdint.h>
 
-enum { LAYOUT_VERSION = 3 };
+enum { LAYOUT_VERSION = 4 };
 enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, MOST_LOOP_WORDS = 512 };
 enum { PAGE = 4096, RAN_BITS = 1 << 25 };
 
@@ -113,6 +113,7 @@ struct shared_state {
     shared_word has_unwatched_cpus;
     shared_word suspect_accesses;
     shared_word used_segment_prefix; /* FS or GS, or CS for a store */
+    shared_word used_address_prefix; /* below 1 MiB */
     shared_word input_has_ended;
     shared_word loop_blocks;
     shared_word loop_polls;

@@ -49,8 +49,13 @@ static void watch_instruction(void *instruction, struct decoded decoded, bool wi
     watch_accesses(instruction, decoded, with_plain_loads);
     watch_stores(instruction, decoded);
     bool uses_fs_or_gs = decoded.prefix == FS || decoded.prefix == GS;
-    if (uses_fs_or_gs && !is_skipped(qemu_plugin_insn_vaddr(instruction))) {
+    uint64_t site = qemu_plugin_insn_vaddr(instruction);
+    if (uses_fs_or_gs && !is_skipped(site)) {
         SET(shared->used_segment_prefix, 1);
+    }
+    bool may_be_real_mode = site < 1 << 20;
+    if (decoded.has_address_prefix && may_be_real_mode && !is_skipped(site)) {
+        SET(shared->used_address_prefix, 1);
     }
 }
 

@@ -2,6 +2,7 @@
 
 import type { Place } from '../capture/clues.ts';
 import type { Finding } from '../diagnosis/rule.ts';
+import { crashRules } from '../diagnosis/rules/crash-rules.ts';
 import { errorCodeMeaning, listed } from '../x86/describe.ts';
 import { isProtectionFault } from '../x86/vectors.ts';
 import { termsText, withCode } from './plain-words.ts';
@@ -31,7 +32,7 @@ export function findingLines(finding: Finding, result: Result, paint: Paint): st
   const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
   const { vector = null, errorCode = null } = event && fault && severity === 'error' ? fault : {};
   const decoded =
-    vector !== null && isProtectionFault(vector) && errorCode && !message.includes('error code')
+    vector !== null && isProtectionFault(vector) && errorCode && !crashRules.some(({ id }) => id === rule)
       ? ` (The error code names ${errorCodeMeaning(vector, errorCode)}.)`
       : '';
   return [

@@ -19,7 +19,11 @@ if (!existsSync(bin)) await unpack();
 for (const line of readdirSync(join(folder, 'archives')))
   if (PACKAGES.includes(line.split('_')[0] ?? '')) echo(decodeURIComponent(line).split('_').slice(0, 2).join(' '));
 const env = { ...process.env, PATH: `${bin}${delimiter}${process.env.PATH}` };
-const tests = await $({ env, stdio: 'inherit', nothrow: true })`npx vitest run ${filters.length > 0 ? filters : TESTS}`;
+const tests = await $({
+  env,
+  stdio: 'inherit',
+  nothrow: true,
+})`npx vitest run --mode all ${filters.length > 0 ? filters : TESTS}`;
 process.exitCode = tests.exitCode ?? 1;
 
 /** An apt of its own, which takes nothing for installed, fetches every library too. */

@@ -1,11 +1,12 @@
-// Installs every program that gdtlab can use. With --tests, also what its tests need.
+// Installs every program that gdtlab can use. With --tests, also what `npm test` needs, and with --full what every test does.
 
 import { needs } from '../host/programs.ts';
 import { buildIfStale } from './compile.ts';
 import { fetchRealKernels } from './real-kernels.ts';
-import { install, installZig, testPackages } from './system-packages.ts';
+import { fullTestPackages, install, installZig, testPackages } from './system-packages.ts';
 
-const forTests = process.argv.includes('--tests');
-await install(needs, forTests ? testPackages : {});
+const isFull = process.argv.includes('--full');
+const extras = isFull ? fullTestPackages : process.argv.includes('--tests') ? testPackages : {};
+await install(needs, extras);
 await buildIfStale();
-if (forTests) await Promise.all([fetchRealKernels(), installZig()]);
+if (isFull) await Promise.all([fetchRealKernels(), installZig()]);

@@ -6,10 +6,12 @@ import { $ } from 'zx';
 import { packageRoot } from '../host/package-root.ts';
 import { findCommand, installCommand, locate, type Need, packagesFor } from '../host/programs.ts';
 
-/** What the tests and the benchmark need besides, by a file or command that shows it is there. */
-export const testPackages: Readonly<Record<string, string>> = {
-  gcc: 'gcc',
-  make: 'make',
+/** What `npm test` needs besides, by a file or command that shows it is there. */
+export const testPackages: Readonly<Record<string, string>> = { gcc: 'gcc', make: 'make' };
+
+/** The same for the full tests and the benchmark. */
+export const fullTestPackages: Readonly<Record<string, string>> = {
+  ...testPackages,
   'g++': 'g++',
   clang: 'clang',
   rustc: 'rustc',

@@ -1,4 +1,4 @@
-import { InputError, quoted } from '../errors/errors.ts';
+import { FieldError, InputError, quoted } from '../errors/errors.ts';
 import { checkKeys } from '../errors/known-keys.ts';
 import { decode, encode, type Gate, type Mode, type Segment } from '../x86/descriptor.ts';
 import { fitting, hex, toBytes } from '../x86/numbers.ts';
@@ -114,7 +114,8 @@ export function assemble(mode: Mode, entries: readonly Placed[]): Table {
   const places = new Map(placed.map(({ name, selector }) => [name, selector]));
   const resolve = (target: number | string): number => {
     const selector = typeof target === 'string' ? places.get(target) : target;
-    if (selector === undefined) throw new InputError(`target ${quoted(String(target))} is not the name of an entry`);
+    if (selector === undefined)
+      throw new FieldError('target', `target ${quoted(String(target))} is not the name of an entry`);
     return selector;
   };
   const selectors: [string, number][] = [];
@@ -174,7 +175,8 @@ export function ldt(options: LdtOptions = {}): Blueprint {
   check('ldt', options);
   return system((mode, resolve) => {
     const quads = options.entries?.flatMap((entry) => entry.build(mode, resolve).quads) ?? [];
-    if (quads.length > MAX_ENTRIES) throw new InputError(`entries: an LDT holds ${MAX_ENTRIES}, not ${quads.length}`);
+    if (quads.length > MAX_ENTRIES)
+      throw new FieldError('entries', `entries: an LDT holds ${MAX_ENTRIES}, not ${quads.length}`);
     const shape = { kind: 'ldt', type: 2, wide: mode === 'long' } as const;
     return { quads: segment(options, Math.max(quads.length, 1) * 8 - 1, shape), contents: toBytes(quads) };
   });
@@ -209,7 +211,8 @@ function access(options: EntryOptions): Pick<Segment, 'dpl' | 'p' | 's' | 'wide'
 }
 
 function oneOf<Bits extends number>(bits: Bits, allowed: readonly number[]): Bits {
-  if (!allowed.includes(bits)) throw new InputError(`bits ${bits} is not possible here; use ${allowed.join(' or ')}`);
+  if (!allowed.includes(bits))
+    throw new FieldError('bits', `bits ${bits} is not possible here; use ${allowed.join(' or ')}`);
   return bits;
 }
 
@@ -225,7 +228,8 @@ function segment(
   const limit = Number(fitting('limit', options.limit ?? whole, 32));
   const paged = options.granularity === undefined ? limit > 0xf_ffff : options.granularity === 'page';
   if (paged ? (limit & 0xfff) !== 0xfff : limit > 0xf_ffff) {
-    throw new InputError(
+    throw new FieldError(
+      'limit',
       `limit ${hex(limit)} cannot be encoded: byte granularity ends at 0xfffff, and a page-granular limit ends in 0xfff`,
     );
   }

@@ -1,7 +1,7 @@
 // What hand-packed descriptors look like, right and wrong.
 
-import { decode, isGate } from '../x86/descriptor.ts';
-import { readNumber, toBytes } from '../x86/numbers.ts';
+import { decode, isCode, isGate } from '../x86/descriptor.ts';
+import { readNumber, toBytes, toQuads } from '../x86/numbers.ts';
 
 /** Present, flat code or data, as nearly every kernel has it. */
 export function isTextbook(quad: bigint): boolean {
@@ -97,4 +97,25 @@ export function unscramble(quad: bigint): { what: string; corrected: bigint } | 
     if (isTextbook(corrected) && (corrected & ~(0xffn << 40n)) !== 0n) return { what, corrected };
   }
   return undefined;
+}
+
+/** Whether the bytes start with a null entry, and hold the usual code segment. */
+export const isGdt = (bytes: Uint8Array): boolean =>
+  readNumber(bytes, 0, 8) === 0n &&
+  toQuads(bytes).slice(1, 4).some(isTextbook) &&
+  toQuads(bytes).some((quad) => isTextbook(quad) && isCode(decode(quad)));
+/** Whether one of the entries is plainly an interrupt or trap gate. */
+export function isIdt(bytes: Uint8Array): boolean {
+  return toQuads(bytes).some((quad) => {
+    const gate = decode(quad);
+    return (
+      isGate(gate) &&
+      gate.p === 1 &&
+      gate.type >= 0xe &&
+      gate.count < 8 &&
+      gate.target > 0 &&
+      gate.target < 0x100 &&
+      gate.target % 8 === 0
+    );
+  });
 }

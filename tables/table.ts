@@ -112,10 +112,10 @@ export function tableBytes(table: Table): Uint8Array {
 export function configure<Name extends string>(table: Table<Name>, options: TableOptions): Table<Name> {
   const mode = options.mode ?? table.mode;
   if (mode !== 'protected' && mode !== 'long') throw new InputError(`mode is "protected" or "long", not "${mode}"`);
-  const limit = Number(fitting('GDTR limit', options.limit ?? table.limit, 16));
+  const limit = Number(fitting('GDTR limit', options.limit ?? table.limit, 16, 'limit'));
   const given = options.base ?? table.base;
   const width = addressBytes(mode) * 8;
-  const base = given === undefined ? undefined : fitting('GDTR base', given, width);
+  const base = given === undefined ? undefined : fitting('GDTR base', given, width, 'base');
   if (base !== undefined && (base + BigInt(limit)) >> BigInt(width)) {
     throw new InputError(`GDTR base ${hex(base)} with limit ${hex(limit)} runs past the end of the address space`);
   }

@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import tmp from 'tmp';
+import { LIMITS } from '../diagnosis/unchecked.ts';
 
 export const ROOT = join(import.meta.dirname, '..');
 export const BIN = join(ROOT, 'dist/bin/gdtlab.cjs');
@@ -59,7 +60,7 @@ export function firstWords({ findings: [{ event = '', message, fix }] }) {
 export async function withBochsInTime(checkWith) {
   let result = await checkWith({});
   for (const ms of [5000, 20_000]) {
-    if (!result.unchecked.some(({ why }) => why.includes('fell behind'))) break;
+    if (!result.unchecked.some(({ what }) => what === LIMITS)) break;
     result = await checkWith({ timeout: 60, qemuArgs: ['-rtc', 'base=utc', '-boot', `menu=on,splash-time=${ms}`] });
   }
   return result;

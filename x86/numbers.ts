@@ -1,4 +1,4 @@
-import { InputError } from '../errors/errors.ts';
+import { FieldError } from '../errors/errors.ts';
 
 export function hex(value: number | bigint, digits = 1): string {
   return value < 0 ? `-${hex(-value, digits)}` : `0x${value.toString(16).padStart(digits, '0')}`;
@@ -15,13 +15,13 @@ export function parseNumber(text: string): bigint | undefined {
 }
 
 /** Returns the value if it fits in `width` unsigned bits. Nothing is ever truncated. */
-export function fitting(field: string, value: number | bigint, width: number): bigint {
+export function fitting(field: string, value: number | bigint, width: number, key = field): bigint {
   if (typeof value !== 'bigint' && !Number.isSafeInteger(value)) {
-    throw new InputError(`${field} ${String(value)} is not an exact integer; above 2^53, use a bigint`);
+    throw new FieldError(key, `${field} ${String(value)} is not an exact integer; above 2^53, use a bigint`);
   }
   const exact = BigInt(value);
   if (exact < 0n || exact >> BigInt(width) !== 0n) {
-    throw new InputError(`${field} ${hex(exact)} does not fit in ${width} bits`);
+    throw new FieldError(key, `${field} ${hex(exact)} does not fit in ${width} bits`);
   }
   return exact;
 }
@@ -59,3 +59,6 @@ export function range(length: number): number[] {
   for (let index = 0; index < length; index++) numbers.push(index);
   return numbers;
 }
+
+/** QEMU does not always wrap a 32-bit address. */
+export const isSameAddress = (a: bigint, b: bigint): boolean => BigInt.asUintN(32, a - b) === 0n;

@@ -1,4 +1,4 @@
-import { InputError } from '../errors/errors.ts';
+import { FieldError } from '../errors/errors.ts';
 import { fitting, range, readNumber, writeNumber } from './numbers.ts';
 
 export type TssBits = 16 | 32 | 64;
@@ -42,10 +42,11 @@ export interface TssContents {
 }
 
 export function encodeTss(bits: TssBits, { fields = {}, ioPorts }: TssContents): Uint8Array {
-  if (ioPorts && bits === 16) throw new InputError('ioPorts: a 16-bit TSS has no I/O bitmap');
+  if (ioPorts && bits === 16) throw new FieldError('ioPorts', 'ioPorts: a 16-bit TSS has no I/O bitmap');
   const ports = ioPorts?.map((port) => Number(fitting('port', port, 16)));
   const mapBase = Number(fitting('ioMapBase', fields.ioMapBase ?? tssSize(bits), 16));
-  if (ports && mapBase < tssSize(bits)) throw new InputError(`ioMapBase ${mapBase} puts the I/O bitmap inside the TSS`);
+  if (ports && mapBase < tssSize(bits))
+    throw new FieldError('ioMapBase', `ioMapBase ${mapBase} puts the I/O bitmap inside the TSS`);
   // The CPU reads two bytes for each port, so the bitmap ends in one more byte of ones.
   const bytes = new Uint8Array(ports ? mapBase + (ports.reduce((a, b) => Math.max(a, b), 0) >> 3) + 2 : tssSize(bits));
   if (ports) bytes.fill(0xff, mapBase);
@@ -59,7 +60,8 @@ export function writeTssFields(bits: TssBits, bytes: Uint8Array, fields: NonNull
   for (const [name, value] of Object.entries(fields)) {
     const place = Object.hasOwn(tssLayouts[bits], name) ? tssLayouts[bits][name] : undefined;
     if (!place) {
-      throw new InputError(
+      throw new FieldError(
+        name,
         `a ${bits}-bit TSS has no field ${name}; it has ${Object.keys(tssLayouts[bits]).join(', ')}`,
       );
     }

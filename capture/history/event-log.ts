@@ -2,6 +2,7 @@
 
 import { range } from '../../x86/numbers.ts';
 import { isProtectionFault } from '../../x86/vectors.ts';
+import type { Position } from '../position.ts';
 import type { HistoryEvent, TableWrite } from './events.ts';
 
 type Uncounted<Event> = Event extends HistoryEvent ? Omit<Event, 'count' | 'latest'> : never;
@@ -19,7 +20,14 @@ export class EventLog {
   readonly overflowed = new Set<string>();
   private readonly indices = new Map<string, number>();
   private readonly tallies = new Map<string, number>();
-  private clock = 0;
+  private position: Position = 0;
+  /** The index of the event that was seen last. */
+  private last?: number;
+
+  /** The events that follow are at this position. Without one, they are just later than those before. */
+  moveTo(position = this.position + 1): void {
+    this.position = Math.max(this.position, position);
+  }
 
   /** Gives the index of the event, or of the earlier one that it repeats. Nothing if there is no room. */
   add(event: NewEvent): number | undefined {
@@ -32,7 +40,8 @@ export class EventLog {
     }
     // A later change whose instruction is not seen repeats this one.
     for (const each of [event, { ...event, address: undefined }]) this.indices.set(keyOf(each), this.events.length);
-    return this.events.push({ ...event, count: 1, latest: ++this.clock }) - 1;
+    this.last = this.events.push({ ...event, count: 1, latest: this.position }) - 1;
+    return this.last;
   }
 
   find(event: NewEvent): number | undefined {
@@ -40,7 +49,8 @@ export class EventLog {
   }
 
   repeat(index: number): number {
-    this.amend(index, { count: (this.events[index]?.count ?? 0) + 1, latest: ++this.clock });
+    this.amend(index, { count: (this.events[index]?.count ?? 0) + 1, latest: this.position });
+    this.last = index;
     return index;
   }
 
@@ -60,7 +70,7 @@ export class EventLog {
     );
     const last = like.at(-1);
     // A loop that writes byte by byte makes one change of the entry.
-    if (last?.event.latest === this.clock && last.event.after === write.before && areApart(last.event, write)) {
+    if (last && last.index === this.last && last.event.after === write.before && areApart(last.event, write)) {
       this.amend(last.index, { after: write.after, count: last.event.count - 1 });
       return last.index;
     }

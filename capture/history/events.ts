@@ -1,19 +1,21 @@
 // What happened in a run, as plain data.
 
-import type { MisplacedTable } from '../../tables/table.ts';
 import type { TableRegister } from '../../x86/gdtr.ts';
 import type { CpuMode } from '../../x86/registers.ts';
+import { linearIp } from '../../x86/registers.ts';
 import type { SegmentRegister } from '../../x86/selector.ts';
+import { vectors } from '../../x86/vectors.ts';
 import type { Place, WrongAddress } from '../clues.ts';
 import type { CpuCapture, Fault } from '../cpu-state.ts';
+import type { Position } from '../position.ts';
 
 /** The place is absent where only the effect was seen, some time later. */
 interface Happening extends Partial<Place> {
   readonly cpu: number;
   /** How often it was seen. The event holds the first. */
   readonly count: number;
-  /** When it was seen last. It counts up through the run. */
-  readonly latest: number;
+  /** When it was seen last. */
+  readonly latest: Position;
   /** The CPU and its tables just after the instruction, or at the exception. */
   readonly state?: CpuCapture;
 }
@@ -27,8 +29,6 @@ export interface TableLoad extends Happening {
   readonly table?: readonly bigint[];
   /** The CPU on the table that it had until then. */
   readonly retired?: CpuCapture;
-  /** Where the table was, if the operand led to none. */
-  readonly misdirection?: MisplacedTable;
 }
 
 export interface SelectorLoad extends Happening {
@@ -139,4 +139,14 @@ export function eventsOf<Kind extends HistoryEvent['kind']>(
 /** The one that was seen last. */
 export function latestOf<Event extends HistoryEvent>(events: readonly Event[]): Event | undefined {
   return events.reduce<Event | undefined>((last, each) => (last && last.latest > each.latest ? last : each), undefined);
+}
+
+const RESET_IDIOM_BYTES = 32n;
+
+/** The last resort for a reset: an LIDT with limit 0, and right after it a trap. */
+export function isResetRequest({ registers, interrupt, chain }: Fault, history: readonly HistoryEvent[]): boolean {
+  const { address, register } = latestOf(eventsOf(history, 'lidt')) ?? {};
+  const distance = linearIp(registers) - (address ?? 0n);
+  const isTrap = interrupt === vectors.breakpoint || chain[0]?.vector === vectors.breakpoint;
+  return isTrap && address !== undefined && register?.limit === 0 && distance > 0n && distance <= RESET_IDIOM_BYTES;
 }

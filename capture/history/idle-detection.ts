@@ -1,5 +1,7 @@
 // When a guest has waited for long enough to be called idle.
 
+import type { Waits } from './waits.ts';
+
 /** A kernel may pause for so many of its own seconds and still do something. */
 export const PAUSE_SECONDS = 30;
 
@@ -25,9 +27,6 @@ export interface IdleState {
 
 /** Real time that must pass too: a disk answers in real time, and so does another CPU's thread. */
 export const STILL_MS = 200;
-/** How long to wait for the guest's own clock where that is slow, and where it stands. */
-const [SLOW_CLOCK_MS, STOPPED_CLOCK_MS] = [5000, 1000];
-
 export class IdleDetector {
   /** The longest time, on the guest's clock, that lay between two samples which showed progress. */
   longestPause = 0;
@@ -37,8 +36,7 @@ export class IdleDetector {
   private active?: Sample;
   private ticked?: Sample;
 
-  /** `realClockMs` is how long a guest on the real clock has to wait. */
-  constructor(private readonly realClockMs: number) {}
+  constructor(private readonly waits: Omit<Waits, 'usersClockMs'>) {}
 
   /** Takes one more sample. Nothing while the kernel may yet do something, as it may after `pause` seconds. */
   next(sample: Sample, pause = PAUSE_SECONDS): IdleState | undefined {
@@ -52,10 +50,10 @@ export class IdleDetector {
     this.quietMs = ms - this.active.ms;
     if (activity !== 'waiting' || this.quietMs < STILL_MS) return undefined;
     if (guestSeconds === undefined)
-      return this.quietMs >= this.realClockMs ? { onlySeconds: Math.floor(this.quietMs / 1000) } : undefined;
+      return this.quietMs >= this.waits.realClockMs ? { onlySeconds: Math.floor(this.quietMs / 1000) } : undefined;
     const quiet = guestSeconds - (this.active.guestSeconds ?? 0);
     // With every CPU halted the clock jumps to the next timer. If it stands, there is none.
-    if (quiet > pause + 1 || (isHalted && ms - this.ticked.ms >= STOPPED_CLOCK_MS)) return {};
-    return this.quietMs >= SLOW_CLOCK_MS ? { onlySeconds: Math.max(0, Math.floor(quiet)) } : undefined;
+    if (quiet > pause + 1 || (isHalted && ms - this.ticked.ms >= this.waits.stoppedClockMs)) return {};
+    return this.quietMs >= this.waits.slowClockMs ? { onlySeconds: Math.max(0, Math.floor(quiet)) } : undefined;
   }
 }

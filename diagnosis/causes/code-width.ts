@@ -8,7 +8,7 @@ import { ownEvents, placeOf, rootCause } from '../cause-parts/cause.ts';
 import { faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
-import { change } from '../rules/refusals.ts';
+import { change } from '../rules/descriptor-fixes.ts';
 
 function wrongWidth(context: RuleContext): Draft[] {
   const { width } = faultOf(context)?.clues ?? {};

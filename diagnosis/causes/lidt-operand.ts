@@ -1,14 +1,12 @@
-import { toBytes } from '../../x86/numbers.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
 import { suspects } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
 import { misdirectionOf } from '../rules/table-operands.ts';
-import { isIdt } from '../search/find-operand.ts';
 
 function misplacedIdt(context: RuleContext): Draft[] {
   const { live } = context;
-  const found = live && !isIdt(toBytes(live.idt ?? [])) && misdirectionOf(context, 'lidt');
+  const found = live && misdirectionOf(context, 'lidt', live.misplacedIdt);
   if (!found) return [];
   const isCause = suspects(context).includes('idt');
   return [

@@ -2,11 +2,12 @@ import { controlWriteOf } from '../../capture/cpu-state.ts';
 import { latestOf } from '../../capture/history/events.ts';
 import { listed } from '../../x86/describe.ts';
 import { isCode } from '../../x86/descriptor.ts';
+import type { ControlWrite } from '../../x86/instruction.ts';
 import { controlProblem } from '../../x86/model/control.ts';
 import { lookUp } from '../../x86/model/state.ts';
 import { hex } from '../../x86/numbers.ts';
 import { CACHE, CR0, CR4, EFER } from '../../x86/register-bits.ts';
-import { linearIp } from '../../x86/registers.ts';
+import { linearIp, type Registers } from '../../x86/registers.ts';
 import { selectorHex } from '../../x86/selector.ts';
 import { GP } from '../../x86/vectors.ts';
 import { ownEvents, placeOf, rootCause } from '../cause-parts/cause.ts';
@@ -24,7 +25,9 @@ function refusedWrite(context: RuleContext): Draft[] {
     raised.every((event) => event.address !== address),
   );
   const crash = faultOf(context);
-  const fault = unenforced?.fault ?? (crash?.chain[0]?.vector === GP && crash.registers.cpl === 0 ? crash : undefined);
+  // A log may lack the exception.
+  const mayBeRefused = crash?.registers.cpl === 0 && (crash.chain[0]?.vector ?? GP) === GP;
+  const fault = unenforced?.fault ?? (mayBeRefused ? crash : undefined);
   const write = fault && controlWriteOf(fault);
   if (!fault || !write) return [];
   const { registers, clues } = fault;
@@ -32,6 +35,7 @@ function refusedWrite(context: RuleContext): Draft[] {
   const at = placeOf(unenforced);
   const problem = controlProblem(registers, write);
   const top = clues?.walk?.entries.find(({ hasRights, reserved }) => !hasRights && reserved);
+  if (!problem && !top) return unenforced ? [] : refusedByThisCpu(registers, write, context.partial);
   if (!problem) {
     const message =
       top &&
@@ -95,3 +99,25 @@ export const modeSwitchRule: Rule = {
   explanation: `Long mode needs ${ORDER}, in that order. QEMU lets several wrong writes to CR0 and EFER pass, where hardware raises #GP.`,
   check: (context) => [...refusedWrite(context), ...incomplete(context)].slice(0, 1),
 };
+
+/** A write that the CPU has refused, and the checks of every CPU allow. */
+function refusedByThisCpu(
+  { cr0, cr4, efer }: Registers,
+  { register, value }: ControlWrite,
+  lacksTables: boolean,
+): Draft[] {
+  const added = register === 'cr4' ? value & ~cr4 : 0n;
+  if (added)
+    return rootCause(
+      `The write sets the bits ${hex(added)} of CR4, and a CPU refuses those of an extension that it lacks.`,
+      'ask CPUID before you set each',
+    );
+  const startsPae = register === 'cr0' && value & ~cr0 & CR0.PG && cr4 & CR4.PAE && !(efer & EFER.LME);
+  return startsPae && lacksTables
+    ? rootCause(
+        'Paging is turned on with CR4.PAE and without EFER.LME, and the CPU then refuses a top-level entry with the write or user bit.',
+        'for long mode, set EFER.LME first. For PAE, leave only the present bit and the address in those four entries',
+        { basis: 'pattern' },
+      )
+    : [];
+}

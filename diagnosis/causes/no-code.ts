@@ -1,6 +1,7 @@
 import type { Fault } from '../../capture/cpu-state.ts';
 import { placeText } from '../../capture/history/event-text.ts';
 import { hex, isCanonical } from '../../x86/numbers.ts';
+import { CR0 } from '../../x86/register-bits.ts';
 import { linearIp } from '../../x86/registers.ts';
 import { vectors } from '../../x86/vectors.ts';
 import { cause, placeOf } from '../cause-parts/cause.ts';
@@ -17,6 +18,9 @@ function voidAt({ end, registers, clues = {}, interrupt }: Fault, width?: number
     return clues.arrival?.into === 'vectors'
       ? `The memory at ${hex(ip)} holds the BIOS's vector table, and the CPU runs it as code`
       : `The memory at ${hex(ip)} holds only zeros, and the CPU runs them as code`;
+  const isInVectorTable =
+    ip < 0x400n && registers.cpl === 0 && registers.mode === 'protected' && !(registers.cr0 & CR0.PG);
+  if (isInVectorTable) return `The CPU runs at ${hex(ip)}, where the BIOS has its vector table`;
   if (!isCanonical(ip, width)) return `The CPU went to ${hex(ip)}, which is not canonical`;
   const { walk } = clues;
   return walk?.linear === ip && walk.physical === undefined && interrupt === undefined

@@ -1,4 +1,4 @@
-import { hex } from '../../x86/numbers.ts';
+import { hex, isCanonical } from '../../x86/numbers.ts';
 import { rootCause } from '../cause-parts/cause.ts';
 import { faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
@@ -7,6 +7,12 @@ import type { RuleContext } from '../rule-context.ts';
 function stackOutside(context: RuleContext): Draft[] {
   const fault = faultOf(context);
   const { stackOutside: physical, arrival } = fault?.clues ?? {};
+  const sp = fault?.registers.general.rsp ?? 0n;
+  if (fault?.registers.mode === 'long' && fault.registers.cpl === 0 && !isCanonical(sp, 57))
+    return rootCause(
+      `RSP is ${hex(sp)}, which is not canonical.`,
+      'correct the value that the stack pointer was last loaded with',
+    );
   const isReturn = /^ret/.test(arrival?.text ?? '') || fault?.instruction?.frame !== undefined;
   if (physical === undefined || !fault || !isReturn) return [];
   return rootCause(

@@ -10,7 +10,8 @@ import { faultOf } from '../crash-suspects.ts';
 import type { Patch } from '../patch.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
-import { refusalDraft, suitable } from '../rules/refusals.ts';
+import { suitable } from '../rules/descriptor-fixes.ts';
+import { refusalDraft } from '../rules/refusals.ts';
 
 function refusedSegment(context: RuleContext): Draft[] {
   const fault = faultOf(context);

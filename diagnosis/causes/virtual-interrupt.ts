@@ -9,7 +9,7 @@ import { cause } from '../cause-parts/cause.ts';
 import { faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
-import { suitable } from '../rules/refusals.ts';
+import { suitable } from '../rules/descriptor-fixes.ts';
 
 function undelivered(context: RuleContext): Draft[] {
   const fault = faultOf(context);

@@ -1,6 +1,7 @@
 // Walks a replay's record backwards, and follows some bits to where they were born.
 
 import type { ExecutionRecord } from '../../capture/execution-record.ts';
+import type { Position } from '../../capture/position.ts';
 import type { DataFlow } from '../../x86/data-flow.ts';
 import type { CountedStep, DecodedExecution, DecodedRecord } from './decoded-record.ts';
 import { bytesOf, FollowedBits } from './followed-bits.ts';
@@ -68,13 +69,13 @@ export class BackwardTrace {
   }
 
   /** From this position back to the start of the record. It may go on in an earlier record. `next` is the execution at that position. */
-  walk(decoded: DecodedRecord, position: number, next?: DecodedExecution): void {
+  async walk(decoded: DecodedRecord, position: Position, next?: DecodedExecution): Promise<void> {
     const { followed, steps } = this;
     const later: (DataFlow | undefined)[] = [];
     const tops: (number | undefined)[] = [];
     if (next) [later[next.cpu], tops[next.cpu]] = [next.flow, topBefore(next)];
     let [near, idle] = [new Set<number>(), 0];
-    decoded.backwards(
+    await decoded.search(
       position,
       (execution) => {
         const { cpu, flow } = execution;

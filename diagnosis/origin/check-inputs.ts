@@ -4,6 +4,7 @@ import type { Capture } from '../../capture/capture.ts';
 import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import { isFromDevice } from '../../capture/cpu-state.ts';
 import { eventsOf } from '../../capture/history/events.ts';
+import type { Position } from '../../capture/position.ts';
 import { looksMeant } from '../../tables/descriptor-heuristics.ts';
 import { segmentLayout, writeField } from '../../x86/descriptor-layout.ts';
 import type { Registers } from '../../x86/registers.ts';
@@ -20,6 +21,8 @@ import { entryInputs, ringStackOf } from './inputs.ts';
 export interface CheckInputs {
   /** The instruction that read them. Without one, the end of the run. */
   readonly at?: bigint;
+  /** Its run is the last before this position. By default, the last of all. */
+  readonly before?: Position;
   /** Whether that came before the fault or the end of the run, as an LGDT does. */
   readonly isEarlier?: boolean;
   /** Whether it never began, as it could not be fetched or an interrupt came first. The record then has only earlier runs of it. */
@@ -75,7 +78,7 @@ export function checkInputsOf(finding: Finding, capture: Capture): CheckInputs[]
     load?.operand === undefined
       ? []
       : [{ kind: 'linear', address: load.operand, size: live.registers.mode === 'long' ? 10 : 6 }];
-  const loaded = of(operand, load?.address);
+  const loaded = of(operand, load?.address).map((check) => ({ ...check, before: load?.latest }));
   const task = taskInputs(finding, live, fault);
   // Where the TSS is to blame, the fault is only where its stack was needed.
   const crashed = fault && task.length === 0 ? crashInputs(fault, live).flatMap((inputs) => of(inputs)) : [];

@@ -1,9 +1,10 @@
 // A replay's record, with its instructions decoded.
 
-import type { Execution, ExecutionRecord } from '../../capture/execution-record.ts';
+import type { Execution, ExecutionRecord, Visitor, Wanted } from '../../capture/execution-record.ts';
+import type { Position } from '../../capture/position.ts';
 import type { CodeWidth, DataFlow } from '../../x86/data-flow.ts';
 import { dataFlowOf } from '../../x86/data-flow.ts';
-import { range } from '../../x86/numbers.ts';
+import { isSameAddress, range } from '../../x86/numbers.ts';
 
 export interface DecodedExecution extends Execution {
   readonly flow: DataFlow;
@@ -33,26 +34,19 @@ export class DecodedRecord {
     return this.flows.get(number);
   }
 
-  backwards(
-    from: number,
-    visit: (execution: DecodedExecution) => boolean | 'skip',
-    wanted?: Parameters<ExecutionRecord['backwards']>[2],
-  ): void {
-    this.record.backwards(
-      from,
-      (execution) => {
-        const flow = this.flowOf(execution.number);
-        return !flow || visit(Object.assign(execution, { flow }));
-      },
-      wanted,
-    );
+  search(from: Position, visit: Visitor<DecodedExecution>, wanted?: Wanted): Promise<void> {
+    return this.record.search(from, this.decoding(visit), wanted);
   }
 
-  /** The last run of the instruction at this address. */
-  lastAt(address: bigint, cpu: number): DecodedExecution | undefined {
+  nearby(from: Position, visit: Visitor<DecodedExecution>): void {
+    this.record.nearby(from, this.decoding(visit));
+  }
+
+  /** The last run of the instruction at this address, before this position. */
+  async lastAt(address: bigint, cpu: number, before = this.record.end): Promise<DecodedExecution | undefined> {
     const isThere = new Map<number, boolean>();
     let found: DecodedExecution | undefined;
-    this.record.backwards(this.record.length, (execution) => {
+    await this.record.search(before, (execution) => {
       const { number } = execution;
       if (!isThere.has(number))
         isThere.set(number, isSameAddress(this.record.instruction(number)?.address ?? -1n, address));
@@ -64,11 +58,11 @@ export class DecodedRecord {
   }
 
   /** How often each of these instructions had run before its position. Only for a record that is whole. */
-  countRuns(steps: readonly CountedStep[]): void {
+  async countRuns(steps: readonly CountedStep[]): Promise<void> {
     const counted = steps.filter(({ position }) => position !== undefined && this.record.isWhole);
     const own = new Map<number, CountedStep[]>();
     for (const step of counted) step.earlierRuns = 0;
-    this.record.backwards(Math.max(0, ...counted.map(({ position = 0 }) => position)), ({ number, position }) => {
+    await this.record.search(Math.max(0, ...counted.map(({ position = 0 }) => position)), ({ number, position }) => {
       if (!own.has(number))
         own.set(
           number,
@@ -86,6 +80,13 @@ export class DecodedRecord {
     if (!this.handlers.has(BigInt.asUintN(32, later.address))) return false;
     const distance = later.address - earlier.next;
     return !(earlier.fallsThrough && distance === 0n) && earlier.jump !== distance;
+  }
+
+  private decoding(visit: Visitor<DecodedExecution>): Visitor {
+    return (execution) => {
+      const flow = this.flowOf(execution.number);
+      return !flow || visit(Object.assign(execution, { flow }));
+    };
   }
 
   /** The record does not say how wide code is. Of the widths that fit a whole block, the one that last did is taken. */
@@ -109,6 +110,3 @@ export class DecodedRecord {
     for (const [at, flow] of flows.entries()) this.flows.set(first + at, flow);
   }
 }
-
-/** QEMU does not always wrap a 32-bit address. */
-export const isSameAddress = (a: bigint, b: bigint): boolean => BigInt.asUintN(32, a - b) === 0n;

@@ -1,5 +1,6 @@
 // An entry that holds nothing: the stores that went to the rest of its table, and where their addresses came from.
 
+import type { Position } from '../../capture/position.ts';
 import type { BackwardTrace } from './backward-trace.ts';
 import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
 
@@ -15,17 +16,17 @@ export interface PlacedNeighbours {
 const [MOST_STORES, MOST_WRITERS, NEAR] = [4096, 2, 64];
 
 /** Gives the position at which the walk starts. */
-export function followNeighbours(
+export async function followNeighbours(
   trace: BackwardTrace,
   decoded: DecodedRecord,
   from: number,
   { table, own, hasNullEntry }: PlacedNeighbours,
-): number {
+): Promise<Position> {
   const offsets = new Map(table.map((physical, offset) => [physical, offset]));
   const entry = offsets.get(own[0] ?? -1) ?? 0;
   const stores: { execution: DecodedExecution; offset: number }[] = [];
   let cleared = false;
-  decoded.record.backwards(
+  await decoded.record.search(
     from,
     (execution) => {
       const offset = offsets.get(execution.stores[0]?.physical ?? -1);
@@ -59,7 +60,7 @@ export function followNeighbours(
 /** Whether the same instruction stores to the next bytes just before or after, as in a memset. */
 function isInLoop({ record }: DecodedRecord, { position, number, stores: [own] }: DecodedExecution): boolean {
   let found = false;
-  record.backwards(Math.min(record.length, position + NEAR), (other) => {
+  record.nearby(Math.min(record.end, position + NEAR), (other) => {
     found = other.number === number && Math.abs((other.stores[0]?.physical ?? 0) - (own?.physical ?? 0)) === own?.size;
     return !found && other.position > position - NEAR;
   });

@@ -1,6 +1,7 @@
 // The stack as a replay's record shows it: where its top is, which calls are open, and which slot is one too many.
 
 import type { MemoryAccess } from '../../capture/execution-record.ts';
+import type { Position } from '../../capture/position.ts';
 import type { DataFlow } from '../../x86/data-flow.ts';
 import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
 import { isStackPointer, loadsStackPointer } from './undo-instruction.ts';
@@ -24,7 +25,7 @@ export function topBefore({ flow, loads, stores }: DecodedExecution, after?: num
 /** The same for the moment before this position, from the instructions that led there. */
 export function topAt(decoded: DecodedRecord, position: number, cpu: number): number | undefined {
   let [top, moved, searched] = [undefined as number | undefined, 0, 0];
-  decoded.backwards(position, (execution) => {
+  decoded.nearby(position, (execution) => {
     if (execution.cpu !== cpu) return true;
     const { stackStep, writes, mnemonic } = execution.flow;
     if (!writes.some(isStackPointer) || mnemonic === 'int') return ++searched < MOST_SEARCHED;
@@ -37,12 +38,17 @@ export function topAt(decoded: DecodedRecord, position: number, cpu: number): nu
 }
 
 /** The CALLs whose return addresses are still on the stack, innermost first. It needs no frame pointers. */
-export function openCalls(decoded: DecodedRecord, position: number, cpu: number, top: number): bigint[] {
+export async function openCalls(
+  decoded: DecodedRecord,
+  position: Position,
+  cpu: number,
+  top: number,
+): Promise<bigint[]> {
   const calls: bigint[] = [];
   const spent = new Set<number>();
   let floor = top;
   const isAbove = ({ physical }: MemoryAccess): boolean => physical >= floor && physical < floor + MOST_FRAME;
-  decoded.record.backwards(
+  await decoded.record.search(
     position,
     ({ cpu: own, number, loads, stores }) => {
       const [load, store] = [loads.find(isAbove), stores.find(isAbove)];
@@ -66,7 +72,7 @@ export function mismatchedPush(decoded: DecodedRecord, position: number, cpu: nu
   let [found, searched] = [undefined as { push: DecodedExecution; pop: DecodedExecution } | undefined, 0];
   let later: DataFlow | undefined;
   let narrow: DecodedExecution | undefined;
-  decoded.backwards(position, (execution) => {
+  decoded.nearby(position, (execution) => {
     const { flow, loads, stores } = execution;
     if (execution.cpu !== cpu) return true;
     if (later && decoded.isInterrupted(flow, later)) return false;
@@ -93,7 +99,7 @@ export function mismatchedPush(decoded: DecodedRecord, position: number, cpu: nu
 export function lastReturn(decoded: DecodedRecord, crashed: DecodedExecution): DecodedExecution | undefined {
   let [found, searched] = [undefined as DecodedExecution | undefined, 0];
   if (crashed.flow.stackStep > 0) return crashed;
-  decoded.backwards(crashed.position, (execution) => {
+  decoded.nearby(crashed.position, (execution) => {
     if (execution.cpu !== crashed.cpu) return true;
     if (execution.flow.mnemonic.startsWith('iret')) found = execution;
     return !found && ++searched < 2;
@@ -110,7 +116,7 @@ export function isFrameOverrun(
   const [start, end] = [first.physical, first.physical + 5 * first.size];
   let [top, later, isOverrun, searched] = [start as number | undefined, flow, false, 0];
   let [hasSwitched, lowest] = [false, Number.POSITIVE_INFINITY];
-  decoded.backwards(position, (execution) => {
+  decoded.nearby(position, (execution) => {
     if (execution.cpu !== cpu) return true;
     if (decoded.isInterrupted(execution.flow, later)) {
       isOverrun = hasSwitched && top !== undefined && Math.min(top, lowest) > start && Math.min(top, lowest) < end;
@@ -132,7 +138,7 @@ export function lastStackMoves(
 ): DecodedExecution[] {
   const moves: DecodedExecution[] = [];
   let [later, searched] = [last, 0];
-  decoded.backwards(position, (execution) => {
+  decoded.nearby(position, (execution) => {
     const { flow } = execution;
     if (execution.cpu !== cpu) return true;
     if (flow.mnemonic === 'ret' || decoded.isInterrupted(flow, later)) return false;

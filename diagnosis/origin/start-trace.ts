@@ -2,6 +2,7 @@
 
 import type { ExecutionRecord } from '../../capture/execution-record.ts';
 import { DEVICE_MEMORY } from '../../capture/execution-record.ts';
+import type { Position } from '../../capture/position.ts';
 import type { TraceContext } from './backward-trace.ts';
 import { BackwardTrace } from './backward-trace.ts';
 import type { CheckInputs } from './check-inputs.ts';
@@ -23,17 +24,17 @@ export type PlacedInput =
   | PlacedNeighbours
   | { readonly kind: 'bytes'; readonly bytes: readonly number[]; readonly mask?: bigint };
 
-export function traceInputs(
+export async function traceInputs(
   decoded: DecodedRecord,
-  { at, cpu, isEarlier = false, neverRan, isOfStack }: Omit<CheckInputs, 'inputs'>,
+  { at, cpu, before, isEarlier = false, neverRan, isOfStack }: Omit<CheckInputs, 'inputs'>,
   inputs: readonly PlacedInput[],
   context: TraceContext,
-): BackwardTrace {
+): Promise<BackwardTrace> {
   const trace = new BackwardTrace(context);
-  const checked = at === undefined || neverRan ? undefined : decoded.lastAt(at, cpu);
+  const checked = at === undefined || neverRan ? undefined : await decoded.lastAt(at, cpu, before);
   trace.isBeforeRecord = isEarlier && !checked;
   if (trace.isBeforeRecord) return trace;
-  let position = checked?.position ?? decoded.record.length;
+  let position = checked?.position ?? decoded.record.end;
   for (const input of inputs) {
     if (input.kind === 'register')
       trace.followed.addRegister(cpu, { name: input.name, shift: 0n, bits: 64 }, input.mask ?? ones(32));
@@ -44,10 +45,10 @@ export function traceInputs(
         trace.wrongPointer = checked.flow.stackStep > 0 ? 'stack' : 'other';
         trace.followAddress(checked);
       } else trace.followMemory(input.bytes, input.mask);
-    } else if (input.kind === 'neighbours') position = followNeighbours(trace, decoded, position, input);
+    } else if (input.kind === 'neighbours') position = await followNeighbours(trace, decoded, position, input);
     else if (input.kind === 'declaration') for (const byte of input.bytes) trace.loaded.add(byte);
-    else if (input.kind === 'msr') position = followMsr(trace, decoded, input, context) ?? position;
-    else if (input.kind === 'flags') position = followFlags(trace, decoded, position, cpu, input.mask);
+    else if (input.kind === 'msr') position = (await followMsr(trace, decoded, input, context)) ?? position;
+    else if (input.kind === 'flags') position = await followFlags(trace, decoded, position, cpu, input.mask);
     else if (input.kind === 'target') {
       // An instruction that could not be fetched is not in the record, which ends with the one that went there.
       const branch = checked ?? lastBranch(decoded, cpu);
@@ -61,7 +62,8 @@ export function traceInputs(
       else trace.steps.push({ address: checked.flow.address, how: 'made', isFinalStore: false });
     }
   }
-  if (!trace.followed.isEmpty) trace.walk(decoded, position, checked?.position === position ? checked : undefined);
+  if (!trace.followed.isEmpty)
+    await trace.walk(decoded, position, checked?.position === position ? checked : undefined);
   // Nothing of the kernel's has put that slot there, so it is the CPU's own, and the wrong one.
   if (
     isOfStack &&
@@ -85,21 +87,26 @@ export function traceInputs(
 }
 
 /** The record has no values, so each WRMSR is known by the constant that its ECX came from. Gives the position of the last to this MSR. */
-function followMsr(
+async function followMsr(
   trace: BackwardTrace,
   decoded: DecodedRecord,
   { number, mask }: Extract<CheckInput, { kind: 'msr' }>,
   context: TraceContext,
-): number | undefined {
-  let [found, tries] = [undefined as DecodedExecution | undefined, 0];
-  decoded.backwards(decoded.record.length, (execution) => {
-    if (execution.flow.mnemonic !== 'wrmsr') return true;
+): Promise<Position | undefined> {
+  const writes: DecodedExecution[] = [];
+  await decoded.search(
+    decoded.record.end,
+    (execution) => execution.flow.mnemonic !== 'wrmsr' || writes.push(execution) < MOST_MSR_WRITES,
+  );
+  let found: DecodedExecution | undefined;
+  for (const write of writes) {
     const index = new BackwardTrace(context);
-    index.followed.addRegister(execution.cpu, { name: 'rcx', shift: 0n, bits: 32 });
-    index.walk(decoded, execution.position);
-    if (index.steps.some(({ constant = 0n }) => BigInt.asUintN(32, constant) === BigInt(number))) found = execution;
-    return !found && ++tries < MOST_MSR_WRITES;
-  });
+    index.followed.addRegister(write.cpu, { name: 'rcx', shift: 0n, bits: 32 });
+    await index.walk(decoded, write.position);
+    if (!index.steps.some(({ constant = 0n }) => BigInt.asUintN(32, constant) === BigInt(number))) continue;
+    found = write;
+    break;
+  }
   if (!found) return undefined;
   trace.steps.push({ address: found.flow.address, how: 'copied', isFinalStore: true });
   for (const [name, half] of [
@@ -111,9 +118,15 @@ function followMsr(
 }
 
 /** Gives the position of the IRET or POPF that loaded them. */
-function followFlags(trace: BackwardTrace, decoded: DecodedRecord, from: number, cpu: number, mask: bigint): number {
+async function followFlags(
+  trace: BackwardTrace,
+  decoded: DecodedRecord,
+  from: Position,
+  cpu: number,
+  mask: bigint,
+): Promise<Position> {
   let position = from;
-  decoded.backwards(from, (execution) => {
+  await decoded.search(from, (execution) => {
     const { flow, loads } = execution;
     if (execution.cpu !== cpu || !/^(iret|popf)/.test(flow.mnemonic) || !loads[0]) return true;
     const slot = loads[0].physical + (flow.mnemonic.startsWith('iret') ? 2 * loads[0].size : 0);
@@ -144,7 +157,7 @@ function followTarget(trace: BackwardTrace, branch: DecodedExecution, record: Ex
 export function lastBranch(decoded: DecodedRecord, cpu: number): DecodedExecution | undefined {
   let [last, found, later] = [undefined, undefined, undefined] as (DecodedExecution | undefined)[];
   let searched = 0;
-  decoded.backwards(decoded.record.length, (execution) => {
+  decoded.nearby(decoded.record.end, (execution) => {
     if (execution.cpu !== cpu) return true;
     last ??= execution;
     if (later && decoded.isInterrupted(execution.flow, later.flow)) found = execution;

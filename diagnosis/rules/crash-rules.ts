@@ -8,14 +8,14 @@ import { hasNoIdt } from '../../x86/idt.ts';
 import { lookUp } from '../../x86/model/state.ts';
 import { hex } from '../../x86/numbers.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
-import { codeBits, linearIp } from '../../x86/registers.ts';
+import { codeBits } from '../../x86/registers.ts';
 import { entryName, segmentRegisters, selectorHex } from '../../x86/selector.ts';
 import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
-import { readingOf } from '../cause-parts/logged-state.ts';
 import { absence } from '../cause-parts/page-entries.ts';
+import { pageFaultWords } from '../cause-parts/page-fault-place.ts';
 import { blamedSelector, faultOf } from '../crash-suspects.ts';
 import { isTrespass } from '../refused-program.ts';
-import type { Draft, Rule } from '../rule.ts';
+import type { Draft, Rule, RuleText } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
 
 const PRIVILEGED = /^(cli|sti|hlt|in |out |l[gi]dt|ltr|lldt|rdmsr|wrmsr|invlpg|swapgs|mov .*\b[cd]r\d)/;
@@ -24,7 +24,14 @@ function namedSelector(context: RuleContext, fault: Fault): number | undefined {
   const chain = hasNoIdt(fault.registers)
     ? fault.chain.slice(0, fault.interrupt === undefined || !context.live ? 1 : 0)
     : fault.chain;
-  return chain.map(blamedSelector).find((selector) => selector !== undefined);
+  // A log may have the instruction, and no exception.
+  const operation =
+    context.partial && fault.chain.length === 0 && fault.registers.mode !== 'real'
+      ? fault.instruction?.operation
+      : undefined;
+  return operation && 'selector' in operation
+    ? operation.selector
+    : chain.map(blamedSelector).find((selector) => selector !== undefined);
 }
 
 function selectorFault(context: RuleContext): Draft[] {
@@ -34,7 +41,10 @@ function selectorFault(context: RuleContext): Draft[] {
   const { registers } = fault;
   const descriptor = lookUp(context.cpu, selector);
   const about = { severity: 'error', subjects: ['run'], selector } as const;
-  const lead = `The error code names ${entryName(selector)} (${selectorHex(selector)})`;
+  const lead =
+    fault.chain.length > 0
+      ? `The error code names ${entryName(selector)} (${selectorHex(selector)})`
+      : `The instruction loads the selector ${selectorHex(selector)}`;
   if (!descriptor) {
     const message = `${lead}, which lies beyond the ${selector & 4 ? "LDT's limit" : `GDTR limit ${hex(registers.gdtr.limit)}`}.`;
     return [{ ...about, message, fix: "correct the selector, or set the limit to the table's size minus 1" }];
@@ -145,11 +155,9 @@ function otherFault(context: RuleContext): Draft[] {
     !first || (!fault.instruction && isProtectionFault(first.vector) && !((first.errorCode ?? 0) & SELECTOR_ERROR.idt));
   const isBare =
     context.partial && !fault.stateUnknown && (interrupt === undefined || first?.vector === vectors.pageFault);
-  const reading = isBare
-    ? readingOf({ emulator: 'QEMU', reasons: [], exception: first, address: linearIp(registers), state: registers })
-    : undefined;
+  const reading = isBare ? pageFaultWords(fault) : undefined;
   const verdict = reading
-    ? reading.text
+    ? reading.message
     : unsure
       ? 'There is too little to tell whether segmentation is the cause.'
       : knownOf(fault);
@@ -203,3 +211,11 @@ export const crashRules: readonly Rule[] = [
     check: otherFault,
   },
 ];
+
+export const loggedCrashRule: RuleText = {
+  id: 'logged-crash',
+  severity: 'error',
+  summary: "A log shows a crash, and only part of the CPU's state.",
+  explanation:
+    "Bochs's log has the check that failed, VirtualBox's has the registers, and a QEMU log that was cut may have only the exception. `check` reads the table too, and names the bit.",
+};

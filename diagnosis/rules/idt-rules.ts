@@ -1,7 +1,7 @@
 // The IDT, and the gate that an interrupt could not pass.
 
 import { gatesOf, hasNarrowGates } from '../../capture/idt-gates.ts';
-import { reorder } from '../../tables/descriptor-heuristics.ts';
+import { isIdt, reorder } from '../../tables/descriptor-heuristics.ts';
 import { exceptionName, kindPhrase } from '../../x86/describe.ts';
 import { type Descriptor, decode, isCode, isGate } from '../../x86/descriptor.ts';
 import { hasNoIdt } from '../../x86/idt.ts';
@@ -15,7 +15,6 @@ import { faultOf } from '../crash-suspects.ts';
 import type { Patch } from '../patch.ts';
 import { type Draft, entrySubject, type Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
-import { isIdt } from '../search/find-operand.ts';
 import { gatePatch } from './gate-patches.ts';
 import { loadOf, operandPatch } from './table-operands.ts';
 

@@ -1,22 +1,25 @@
 // A crash that is known only from a few lines of a log.
 
-import type { LoggedCrash } from '../../capture/logs/logged-crash.ts';
+import type { Fault } from '../../capture/cpu-state.ts';
+import type { LoggedCrash, LoggedState } from '../../capture/logs/logged-crash.ts';
 import { errorCodeMeaning, exceptionName } from '../../x86/describe.ts';
+import { hasNoIdt } from '../../x86/idt.ts';
 import { hex } from '../../x86/numbers.ts';
-import { FLAGS } from '../../x86/register-bits.ts';
-import { isLocal, selectorHex } from '../../x86/selector.ts';
-import { isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
-import type { LogReading } from '../cause-parts/logged-state.ts';
-import { readingOf, remarksOn } from '../cause-parts/logged-state.ts';
-import type { Finding, RuleText } from '../rule.ts';
-
-export const loggedCrashRule: RuleText = {
-  id: 'logged-crash',
-  severity: 'error',
-  summary: "A log shows a crash, and only part of the CPU's state.",
-  explanation:
-    "Bochs's log has the check that failed, VirtualBox's has the registers, and a QEMU log that was cut may have only the exception. `check` reads the table too, and names the bit.",
-};
+import { CR0, CR4, FLAGS } from '../../x86/register-bits.ts';
+import { isLocal, isNull, selectorHex } from '../../x86/selector.ts';
+import { type Exception, isProtectionFault, PF, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
+import { audit, withCrash } from '../audit.ts';
+import { contextsOf } from '../build-context.ts';
+import { pageFaultWords } from '../cause-parts/page-fault-place.ts';
+import { modeSwitchRule } from '../causes/mode-switch.ts';
+import { noCodeRule } from '../causes/no-code.ts';
+import { stackLostRule } from '../causes/stack-lost.ts';
+import { captureOfLog } from '../logged-fault.ts';
+import type { Finding, Raised } from '../rule.ts';
+import type { RuleContext } from '../rule-context.ts';
+import { loggedCrashRule } from './crash-rules.ts';
+import { selectorRules } from './selector-rules.ts';
+import { taskRegisterRules } from './task-register-rules.ts';
 
 /** By Bochs's words for the check that failed. */
 const meanings: readonly (readonly [RegExp, meaning: string, fix: string])[] = [
@@ -48,38 +51,54 @@ const meanings: readonly (readonly [RegExp, meaning: string, fix: string])[] = [
 ];
 const CHECK = '`gdtlab check` on the kernel names the cause';
 
-export function loggedCrash(given: LoggedCrash): Finding {
-  const { emulator, reasons, instruction, state, goesOn } = given;
+/** The rules whose findings rest on no more than a log is sure to have. */
+const FOR_LOGS = [modeSwitchRule, noCodeRule, stackLostRule, ...selectorRules, ...taskRegisterRules];
+
+export function loggedCrash(crash: LoggedCrash): Finding {
+  const { emulator, reasons, instruction, state, goesOn } = crash;
   const [first = ''] = reasons;
   // Bochs names an exception only where it finds no gate for it.
   const digits = /^interrupt.*vector ?= ?0x([\da-f]{2})/.exec(first)?.[1];
   const vector = digits === undefined ? undefined : Number.parseInt(digits, 16);
-  const isOfGate = first.startsWith('interrupt');
-  const crash = isOfGate ? { ...given, reasons: [], exception: vector === undefined ? undefined : { vector } } : given;
-  const [reading, told] = [readingOf(crash), toldBy(given, vector)];
-  const isUnknown = told.fix === CHECK;
+  const told = toldBy(crash, vector);
+  const cause = causeOf(
+    first.startsWith('interrupt') ? { ...crash, reasons: [] } : crash,
+    vector === PF ? { vector } : crash.exception,
+  );
+  // The emulator's own check says more than a selector that the instruction merely names.
+  const found = cause?.rule === 'selector-fault' && (told.fix || crash.exception) ? undefined : cause;
   const sentences = [
-    reading && !isUnknown ? undefined : told.text,
-    reading?.text ?? told.doubt,
+    found && told.fix ? undefined : told.text,
+    found?.message ?? told.doubt,
     ...remarksOn(state),
     first && `${emulator} logged: "${first}".`,
   ];
-  const { fix, selector = null } = reading ?? told;
+  const { fix, selector = null } = found ?? told;
   return {
     rule: loggedCrashRule.id,
     severity: 'error',
     selector,
     event: instruction && `${goesOn ? 'a fault' : 'a triple fault'} at \`${instruction}\``,
     message: sentences.filter(Boolean).join(' '),
-    fix: fix === CHECK ? fix : `${fix}. ${CHECK}`,
+    fix: fix ? `${fix}. ${CHECK}` : CHECK,
   };
 }
 
-/** What the log says in its own words. `doubt` follows where the registers add nothing. */
+function causeOf(crash: LoggedCrash, exception?: Exception): Raised | undefined {
+  const capture = captureOfLog(crash, exception);
+  const [context] = contextsOf(capture) as [RuleContext];
+  const [cause] = withCrash(context, audit(context, [], FOR_LOGS), []);
+  if (!cause?.isUnexplained) return cause;
+  const hasAddress = exception?.cr2 !== undefined || crash.state.cr2 !== undefined || crash.isCodeUnmapped;
+  const words = hasAddress ? pageFaultWords(capture.fault as Fault) : undefined;
+  return words && { ...cause, ...words };
+}
+
+/** What the log says in its own words. `doubt` follows where the rules add nothing. */
 function toldBy(
-  { reasons, exception, address, state, goesOn }: LoggedCrash,
+  { reasons, exception, address, state, goesOn, endsInPageFault }: LoggedCrash,
   vector?: number,
-): LogReading & { doubt?: string } {
+): { text: string; doubt?: string; fix?: string; selector?: number } {
   const [first = ''] = reasons;
   if (exception) {
     const { vector: raised, errorCode } = exception;
@@ -93,7 +112,7 @@ function toldBy(
           text: `${text} That lies beyond the GDTR limit ${hex(limit)}.`,
           fix: 'check the selector, and the limit in the LGDT operand',
         }
-      : { text, fix: CHECK };
+      : { text };
   }
   if (vector === vectors.doubleFault && (state.flags ?? 0) & FLAGS.IF && reasons.length > 1)
     return {
@@ -105,7 +124,31 @@ function toldBy(
     return {
       text: `The IDT has no usable gate for ${name}.`,
       doubt: 'The log does not say what raised it.',
-      fix: CHECK,
+    };
+  }
+  if (/bogus memory|vetoed direct read/.test(first))
+    return {
+      text: 'The CPU went to an address where there is no RAM.',
+      fix: 'check that the code was loaded to this address, and find the jump or return that went there',
+    };
+  if (endsInPageFault && (!first || first.startsWith('interrupt')))
+    return {
+      text: 'The last exception was a page fault, on the way into a handler.',
+      doubt: 'So the IDT, the GDT, the TSS or the stack is not mapped.',
+      fix: 'check the last value that was loaded into CR3, and that those page tables map the kernel',
+    };
+  const isOfAccess = /virtual_checks|_virtual_/.test(first) && state.mode !== 'real' && state.mode !== 'long';
+  const unloaded = (['ds', 'es', 'ss'] as const).find(
+    (name) => isOfAccess && (isLeftover(state.segments[name]) || isNull(state.segments[name]?.selector ?? 8)),
+  );
+  if (unloaded) {
+    const name = unloaded.toUpperCase();
+    const how = isLeftover(state.segments[unloaded])
+      ? 'was not loaded after the switch to protected mode, and still has the 64 KiB limit of real mode'
+      : 'is null';
+    return {
+      text: `A segment refused an access. ${name} ${how}.`,
+      fix: `load ${name} with a data selector before anything uses it`,
     };
   }
   const index = /index \([\da-f]+\) ?([\da-f]{1,4}) >/.exec(first)?.[1];
@@ -128,6 +171,33 @@ function toldBy(
   return {
     text: `${['The CPU', goesOn ? 'faulted' : 'triple-faulted', ...where].filter(Boolean).join(' ')}.`,
     doubt: 'The log does not show the cause of the first exception.',
-    fix: CHECK,
   };
+}
+
+const isLeftover = (segment?: LoggedState['segments']['cs']): boolean =>
+  segment !== undefined && segment.limit === 0xffff && segment.base === BigInt(segment.selector) << 4n;
+
+/** What is odd in the state, though it need not be the cause. */
+function remarksOn({ mode, idtr, gdtr, flags = 0, segments, cr0 = 0n, cr3, cr4 }: LoggedState): string[] {
+  const isProtected = mode !== undefined && mode !== 'real';
+  const lacksIdt = isProtected && idtr && hasNoIdt({ idtr, mode });
+  return [
+    isProtected &&
+      isLeftover(segments.cs) &&
+      !(flags & FLAGS.VM) &&
+      'CR0.PE is set and CS is still that of real mode, so the far jump has not been made.',
+    isProtected &&
+      gdtr &&
+      (gdtr.limit < 15 || (gdtr.base === 0n && gdtr.limit === 0xffff)) &&
+      `The GDTR has base ${hex(gdtr.base)} and limit ${hex(gdtr.limit)}, which is no table: check the LGDT operand.`,
+    cr0 & CR0.PG && cr3 === 0n && 'Paging is on, and CR3 is 0.',
+    cr0 & CR0.PG &&
+      mode === 'protected' &&
+      cr4 !== undefined &&
+      !(cr4 & CR4.PAE) &&
+      (cr3 ?? 0n) & 0xfe7n &&
+      `CR3 is ${hex(cr3 ?? 0n)}, which is not the start of a page.`,
+    lacksIdt &&
+      `No IDT is loaded${flags & FLAGS.IF ? ' and interrupts are on, so the first tick of the timer' : ', so any exception'} ends in a triple fault.`,
+  ].filter((remark) => typeof remark === 'string');
 }

@@ -1,15 +1,15 @@
-// Words for the model's refusals. The checks themselves are in cpu/.
+// Words for the model's refusals. The checks themselves are in x86/model/.
 
 import type { Fault } from '../../capture/cpu-state.ts';
 import { isRealModeLeftover } from '../../tables/hidden-caches.ts';
 import { capitalised, kindPhrase } from '../../x86/describe.ts';
-import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate, isWritable } from '../../x86/descriptor.ts';
-import { BUSY_BIT, type Field, withFields } from '../../x86/descriptor-layout.ts';
+import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate } from '../../x86/descriptor.ts';
+import { BUSY_BIT, type Field } from '../../x86/descriptor-layout.ts';
 import { EMPTY } from '../../x86/descriptor-table.ts';
 import { extent } from '../../x86/model/access.ts';
 import { lookUp, type Reason, type Refusal, tableOf } from '../../x86/model/state.ts';
 import { hex, quadHex } from '../../x86/numbers.ts';
-import { cacheSegment, linearIp } from '../../x86/registers.ts';
+import { cacheSegment } from '../../x86/registers.ts';
 import {
   entryName,
   indexOf,
@@ -23,7 +23,7 @@ import {
 import type { Patch } from '../patch.ts';
 import { type Draft, entrySubject, type Subject } from '../rule.ts';
 import type { RuleContext, Use } from '../rule-context.ts';
-import { gatesPatch } from './gate-patches.ts';
+import { change, selectorPatch, suitable } from './descriptor-fixes.ts';
 import { operandPatch } from './table-operands.ts';
 
 const FAR_BEYOND = 0x400;
@@ -70,39 +70,6 @@ export function refusalDraft(context: RuleContext, use: Use, refusal: Refusal): 
     variant: reason,
     patch: rest.corrected === undefined ? selectorPatch(context, use, refusal) : undefined,
     ...rest,
-  };
-}
-
-/** An entry that would serve, to offer in a fix. */
-export function suitable({ entries, mode }: RuleContext, as: Use['as'], ring: number): number | undefined {
-  const fits = (d: Descriptor): boolean => {
-    if (as === 'tss' || as === 'ldt') return d.kind === as;
-    return d.dpl === ring && (as === 'code' ? isCode(d) && (mode === 'long' ? d.l : d.db) === 1 : isWritable(d));
-  };
-  const found = entries.find(({ descriptor }) => descriptor.p && fits(descriptor));
-  return found && withRpl(found.selector, as === 'tss' || as === 'ldt' ? 0 : ring);
-}
-
-/** Where the selector stands in memory, in a frame, a gate or the TSS, the one that the fix offers goes there. */
-function selectorPatch(
-  context: RuleContext,
-  { origin, as, ring, vector }: Use,
-  { selector, reason }: Refusal,
-): Patch | undefined {
-  const dpl = lookUp(context.cpu, selector)?.dpl ?? 0;
-  const better = reason === 'rpl' ? withRpl(selector, dpl) : suitable(context, as, ring);
-  const { instruction, registers } = context.capture.fault ?? {};
-  if (better === undefined || !context.live) return undefined;
-  const word = { kind: 'linear', size: 2, before: BigInt(selector), after: BigInt(better) } as const;
-  if (vector !== undefined) return gatesPatch(context, selector, better);
-  if (origin !== 'crash' || !instruction?.frame || !registers) return undefined;
-  const slot = as === 'code' ? 1 : instruction.operation?.op === 'iret' ? 4 : 3;
-  const { address, size } = instruction.frame;
-  return {
-    ...word,
-    where: `the stacked ${as === 'code' ? 'CS' : 'SS'}`,
-    address: address + BigInt(slot * size),
-    at: linearIp(registers),
   };
 }
 
@@ -166,16 +133,6 @@ const notPresent = ({ entry, quad }: RefusedUse): Words => ({
   problem: `${entry} is not present (P=0, bit 47)`,
   ...change('set P', quad, { p: 1 }),
 });
-
-/** A fix that rewrites fields of the descriptor. */
-export function change(
-  action: string,
-  quad: bigint,
-  fields: Parameters<typeof withFields>[1],
-): Pick<Words, 'fix' | 'fields' | 'corrected'> {
-  const corrected = withFields(quad, fields);
-  return { fix: `${action}: ${quadHex(corrected)}`, fields: Object.keys(fields) as Field[], corrected };
-}
 
 function busy({ context, selector, entry, descriptor, quad }: RefusedUse): Words {
   const holder = context.capture.cpus.find((cpu) => cpu.registers.segments.tr.selector >> 3 === selector >> 3);

@@ -11,8 +11,9 @@ import { vectors } from '../../x86/vectors.ts';
 import { entryPatch } from '../patch.ts';
 import type { Rule } from '../rule.ts';
 import { accessAt } from '../rule-context.ts';
+import { change } from './descriptor-fixes.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
-import { change, refusalDraft } from './refusals.ts';
+import { refusalDraft } from './refusals.ts';
 
 export const systemRules: readonly Rule[] = [
   entryRule(

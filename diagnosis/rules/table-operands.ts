@@ -93,13 +93,9 @@ export function operandPatch(
 export function misdirectionOf(
   context: RuleContext,
   kind: 'lgdt' | 'lidt',
-  known?: MisplacedTable,
+  found?: MisplacedTable,
 ): Pick<Draft, 'message' | 'fix' | 'at' | 'patch'> | undefined {
   const load = loadOf(context, kind);
-  // What was found at the load knows the operand, but a segment's base may have been the whole mistake.
-  const isVague = load?.misdirection?.cause === 'slot' || load?.misdirection?.cause === 'elsewhere';
-  const found =
-    (isVague && known && ['wrong-segment', 'missing-org'].includes(known.cause) ? known : load?.misdirection) ?? known;
   if (!found) return undefined;
   const [why, fix] = misdirections[found.cause](found, kind.toUpperCase());
   const unmapped = accessAt(context, found.loaded) === 'none' ? ', which is not mapped' : '';

@@ -9,7 +9,7 @@ import { selectorHex } from '../../x86/selector.ts';
 import { type Draft, entrySubject, type Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
 import { isUserCode } from '../selector-uses.ts';
-import { change, suitable } from './refusals.ts';
+import { change, suitable } from './descriptor-fixes.ts';
 
 function nullEntry({ cpu, partial, uses, roles, live }: RuleContext): Draft[] {
   const quad = cpu.gdt.quads[0] ?? 0n;

@@ -1,34 +1,19 @@
-// The contents of the TSS, and what relies on them.
+// The contents of the TSS: its stacks and its I/O map.
 
-import { gatesOf, type IdtGate } from '../../capture/idt-gates.ts';
+import { gatesOf } from '../../capture/idt-gates.ts';
 import { listed } from '../../x86/describe.ts';
 import { gateLayout, writeField } from '../../x86/descriptor-layout.ts';
+import { SHIFTS, shifted } from '../../x86/model/state.ts';
 import { portAccess } from '../../x86/model/task-state.ts';
 import { hex, range, readNumber } from '../../x86/numbers.ts';
-import { isNull, selectorHex } from '../../x86/selector.ts';
+import { selectorHex } from '../../x86/selector.ts';
 import { IO_BITMAP_BYTES, stackField, tssField, tssLayouts } from '../../x86/tss.ts';
-import { vectors } from '../../x86/vectors.ts';
-import { faultOf, suspects } from '../crash-suspects.ts';
 import type { Patch } from '../patch.ts';
 import { type Draft, entrySubject, type Rule } from '../rule.ts';
-import { accessAt, type RuleContext } from '../rule-context.ts';
+import type { RuleContext } from '../rule-context.ts';
+import { suitable } from './descriptor-fixes.ts';
 import { gatePatch } from './gate-patches.ts';
-import { suitable } from './refusals.ts';
-import { hasTasks, isDue, ringThree, SHIFTS, shifted, stackProblem } from './tss-stacks.ts';
-
-/** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
-const ENCRYPTED_ONLY: readonly number[] = [vectors.hypervisorInjection, vectors.vmmCommunication, vectors.security];
-const liveGates = (context: RuleContext): IdtGate[] =>
-  gatesOf(context).filter(({ vector }) => !ENCRYPTED_ONLY.includes(vector));
-
-/** The IST slots that gates name, and 0 if ring 3 can reach a gate that takes the ring 0 stack. */
-function stacksInUse(context: RuleContext): number[] {
-  const gates = liveGates(context).filter(({ gate }) => gate.kind !== 'task-gate');
-  const slots = new Set(gates.map(({ ist }) => ist));
-  if (gatesOf(context).length === 0) slots.add(0);
-  if (!ringThree(context)) slots.delete(0);
-  return [...slots].sort();
-}
+import { hasTasks, isDue, liveGates, refusesSs0, ringThree, stackProblem, stacksInUse } from './tss-stacks.ts';
 
 const severityOf = (context: RuleContext, slot: number): 'error' | 'warning' =>
   slot > 0 || ringThree(context) !== 'possible' ? 'error' : 'warning';
@@ -52,55 +37,6 @@ function tssPatch(
       after,
     }
   );
-}
-
-function notLoaded(context: RuleContext): Draft[] {
-  const { live, roles, entries } = context;
-  if (live ? !isNull(live.registers.segments.tr.selector) : roles.tss !== undefined) return [];
-  // A kernel that crashed on its way to LTR, or at it, has another fault.
-  const fault = faultOf(context);
-  if (fault?.registers.cpl === 0 && (fault.instruction?.operation?.op === 'ltr' || !suspects(context).includes('ist')))
-    return [];
-  const ring = ringThree(context);
-  const gate = gatesOf(context).find(({ ist }) => ist > 0);
-  if (!ring && !gate) return [];
-  const tss = suitable(context, 'tss', 0);
-  const intended = live && (ring === 'prepared' || entries.some(({ descriptor }) => descriptor.kind === 'tss'));
-  const sure = gate || ring === 'running' || (ring === 'prepared' && tss !== undefined);
-  const need = gate
-    ? `IDT gate ${gate.vector} takes its stack from IST${gate.ist}`
-    : `${ring === 'running' ? 'The CPU runs in ring 3' : 'The table has ring 3 code'}, and an interrupt there takes its stack from the TSS`;
-  return [
-    {
-      severity: sure ? 'error' : intended ? 'warning' : 'note',
-      subjects: ['tss', 'ist'],
-      selector: tss ?? null,
-      message: `${need}, but ${live ? 'TR is null: LTR has not loaded a TSS' : 'there is no TSS to load'}.`,
-      fix:
-        tss === undefined ? 'add a TSS with a ring 0 stack, and load it with LTR' : `run LTR with ${selectorHex(tss)}`,
-    },
-  ];
-}
-
-function unmapped(context: RuleContext): Draft[] {
-  const tr = context.live?.registers.segments.tr;
-  const hole =
-    tr &&
-    !isNull(tr.selector) &&
-    [0n, 0x67n].map((offset) => tr.base + offset).find((address) => accessAt(context, address) === 'none');
-  if (!tr || typeof hole !== 'bigint') return [];
-  const message = `The TSS at ${hex(tr.base)} is not mapped${hole === tr.base ? '' : ` at ${hex(hole)}`}, so any interrupt that takes its stack from it faults.`;
-  const severity = stacksInUse(context).length > 0 ? 'error' : 'warning';
-  return [
-    {
-      severity,
-      subjects: ['tss', 'ist', 'io'],
-      selector: tr.selector,
-      message,
-      fix: "put the TSS's linear address in the descriptor, and keep it mapped in every address space",
-      fields: ['base'],
-    },
-  ];
 }
 
 function mislaid(context: RuleContext): Draft[] {
@@ -165,7 +101,7 @@ function ringStack(context: RuleContext): Draft[] {
       message: `In the TSS, ${problem}. An interrupt in ring 3 switches to that stack and faults.`,
       fix,
       patch:
-        problem.startsWith('SS0') && data
+        refusesSs0(context, tr) && data
           ? tssPatch(context, 'SS0', 8, tr.bytes.subarray(8, 10), Uint8Array.of(data, data >> 8))
           : undefined,
     },
@@ -225,47 +161,7 @@ function ioMap(context: RuleContext): Draft[] {
   return [{ severity: ringThree(context) ? 'warning' : 'note', subjects: ['io'], selector: tr.selector, message, fix }];
 }
 
-function shared({ live, capture }: RuleContext): Draft[] {
-  const tr = live?.registers.segments.tr;
-  if (!tr || isNull(tr.selector)) return [];
-  const holders = capture.cpus.filter(
-    ({ registers }) => !isNull(registers.segments.tr.selector) && registers.segments.tr.base === tr.base,
-  );
-  // Kernels that switch page tables per CPU can keep different TSSes at one address; the same CR3 or bytes rule that out.
-  const same = holders.filter(
-    (cpu) => cpu.registers.cr3 === live.registers.cr3 || String(cpu.tss) === String(live.tss),
-  );
-  if (same.length < 2) return [];
-  const message = `CPUs ${listed(same.map(({ index }) => String(index)))} share the TSS at ${hex(tr.base)}, so their interrupts run on one stack.`;
-  return [
-    {
-      severity: 'error',
-      subjects: ['entry shared'],
-      selector: tr.selector,
-      message,
-      fix: 'give each CPU a TSS and a descriptor of its own',
-    },
-  ];
-}
-
 export const tssRules: readonly Rule[] = [
-  {
-    id: 'tss-not-loaded',
-    layer: 'task mapping',
-    severity: 'error',
-    summary: 'Ring 3 or an IST gate needs a TSS, and none is loaded.',
-    explanation:
-      'It is an error once ring 3 runs, a gate names an IST slot, or the kernel has both a TSS descriptor and a way in from ring 3. Ring 3 descriptors alone get a note. QEMU aborts when a 32-bit guest takes such an interrupt.',
-    check: notLoaded,
-  },
-  {
-    id: 'tss-unmapped',
-    layer: 'task mapping',
-    severity: 'error',
-    summary: 'The loaded TSS is not mapped.',
-    explanation: 'LTR does not read the TSS, so a wrong base shows only at the first stack switch.',
-    check: unmapped,
-  },
   {
     id: 'tss-layout',
     layer: 'task',
@@ -305,13 +201,5 @@ export const tssRules: readonly Rule[] = [
     explanation:
       'An I/O map base inside the TSS, or a limit that takes in memory behind it, makes every zero bit there an open port. Without ring 3 code it is a note.',
     check: ioMap,
-  },
-  {
-    id: 'tss-shared',
-    layer: 'task',
-    severity: 'error',
-    summary: 'Several CPUs have loaded one TSS.',
-    explanation: 'They switch to the same stacks, and overwrite each other when they are interrupted together.',
-    check: shared,
   },
 ];

@@ -1,11 +1,12 @@
 import { eventsOf } from '../../capture/history/events.ts';
-import { gatesOf } from '../../capture/idt-gates.ts';
+import { gatesOf, type IdtGate } from '../../capture/idt-gates.ts';
 import type { TaskRegister } from '../../x86/model/state.ts';
 import { switchStack } from '../../x86/model/task-state.ts';
 import { hex } from '../../x86/numbers.ts';
 import { EFER } from '../../x86/register-bits.ts';
 import { selectorHex } from '../../x86/selector.ts';
 import { stackField, tssField } from '../../x86/tss.ts';
+import { vectors } from '../../x86/vectors.ts';
 import { accessAt, type RuleContext } from '../rule-context.ts';
 import { hasUserCode } from '../selector-uses.ts';
 import { refusalDraft } from './refusals.ts';
@@ -46,17 +47,6 @@ export function stackProblem(context: RuleContext, tr: TaskRegister, ist: number
   ).message.slice(0, -1);
 }
 
-/** The TSS as it would be if its fields sat `shift` bytes earlier. */
-export function shifted(tr: TaskRegister, shift: number): TaskRegister {
-  const bytes = new Uint8Array(tr.bytes.length);
-  if (shift > 0) bytes.set(tr.bytes.subarray(shift));
-  else bytes.set(tr.bytes.subarray(0, shift), -shift);
-  return { ...tr, bytes };
-}
-
-/** How far padding, or a field of the wrong width, moves the stacks. */
-export const SHIFTS = [4, 8, -2, -4, 2] as const;
-
 export const hasTasks = ({ capture }: RuleContext): boolean => eventsOf(capture.history, 'task-switch').length > 0;
 
 /** A kernel sets that stack just before it enters a process, and may free it afterwards. A ring 0 task needs none. */
@@ -72,4 +62,25 @@ export function isDue(context: RuleContext, tr: TaskRegister): boolean {
     switchStack({ ...context.cpu, cpl: 3 }, 0, 0, 0).ok &&
     !capture.fault
   );
+}
+
+/** Whether the selector is what the CPU refuses, and not the pointer. */
+export function refusesSs0({ cpu }: RuleContext, tr: TaskRegister): boolean {
+  const outcome = switchStack({ ...cpu, cpl: 3, tr }, 0, 20, 0);
+  return tr.bits !== 64 && !outcome.ok && !['tss-limit', 'stack-room'].includes(outcome.reason);
+}
+
+/** Only an encrypted guest gets #HV, #VC and #SX, so Linux maps their stack only there. */
+const ENCRYPTED_ONLY: readonly number[] = [vectors.hypervisorInjection, vectors.vmmCommunication, vectors.security];
+
+export const liveGates = (context: RuleContext): IdtGate[] =>
+  gatesOf(context).filter(({ vector }) => !ENCRYPTED_ONLY.includes(vector));
+
+/** The IST slots that gates name, and 0 if ring 3 can reach a gate that takes the ring 0 stack. */
+export function stacksInUse(context: RuleContext): number[] {
+  const gates = liveGates(context).filter(({ gate }) => gate.kind !== 'task-gate');
+  const slots = new Set(gates.map(({ ist }) => ist));
+  if (gatesOf(context).length === 0) slots.add(0);
+  if (!ringThree(context)) slots.delete(0);
+  return [...slots].sort();
 }

@@ -3,9 +3,9 @@
 import type { Clues } from '../../capture/clues.ts';
 import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import { gatesOf } from '../../capture/idt-gates.ts';
+import { type LinkedProgram, physicalOf, placeIn, relation, virtualOf } from '../../capture/linked-addresses.ts';
 import type { LinearMemory } from '../../x86/paging.ts';
 import { linearIp, tableMode } from '../../x86/registers.ts';
-import { type LinkedProgram, physicalOf, placeIn, relation, virtualOf } from './linked-addresses.ts';
 
 /** The gate that the CPU has come through, if it leads out of the kernel's code. `vectors` are the latest that were delivered. */
 export async function findHandler(

@@ -1,12 +1,12 @@
 // When an address is not mapped, looks for a reading of the page tables under which it would be.
 
 import type { PagingMistake } from '../../capture/clues.ts';
+import { type LinkedProgram, physicalOf, placeIn } from '../../capture/linked-addresses.ts';
 import { range, readNumber, writeNumber } from '../../x86/numbers.ts';
 import type { PageEntry, Walk } from '../../x86/paging.ts';
 import { LinearMemory, PhysicalMemory } from '../../x86/paging.ts';
 import { CR4, EFER, PAGE } from '../../x86/register-bits.ts';
 import type { Registers } from '../../x86/registers.ts';
-import { type LinkedProgram, physicalOf, placeIn } from './linked-addresses.ts';
 
 /** The kernel's tables lie low, so a frame that lost its top bits has few candidates. */
 const MOST_MIB = 64;

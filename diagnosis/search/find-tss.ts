@@ -2,11 +2,18 @@
 
 import type { WrongAddress } from '../../capture/clues.ts';
 import type { CpuCapture } from '../../capture/cpu-state.ts';
+import {
+  type LinkedProgram,
+  ORIGINS,
+  physicalOf,
+  placeIn,
+  relation,
+  virtualOf,
+} from '../../capture/linked-addresses.ts';
 import { range, readNumber } from '../../x86/numbers.ts';
 import type { LinearMemory } from '../../x86/paging.ts';
 import { tableMode } from '../../x86/registers.ts';
 import { isNull } from '../../x86/selector.ts';
-import { type LinkedProgram, ORIGINS, physicalOf, placeIn, relation, virtualOf } from './linked-addresses.ts';
 
 const MOST_NAMED = 32;
 

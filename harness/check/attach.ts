@@ -9,8 +9,9 @@ import { checkJudgeOptions, type JudgeOptions, type Result } from '../../report/
 import { PhysicalMemory } from '../../x86/paging.ts';
 import { checkMachineOptions, type MachineOptions } from '../engines/machine.ts';
 import { AttachedQemu } from '../engines/qemu/attach.ts';
-import { withInstruction } from '../recording/fault-details.ts';
-import { withClues } from '../recording/read-clues.ts';
+import { withClues } from '../examine/read-clues.ts';
+import { withTableSearches } from '../examine/search-tables.ts';
+import { withInstruction } from '../recording/exceptions/fault-details.ts';
 import { readCpu, readCpus } from '../recording/read-cpus.ts';
 import { withSourceLines } from './add-source-lines.ts';
 import { type RegressionOptions, regression } from './regression.ts';
@@ -34,7 +35,10 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
     const symbolMap = new SymbolMap(elf, options.symbols);
     const crash = qemu.status === 'shutdown' ? await frozenFault(qemu, symbolMap) : undefined;
     const faulted = crash && { index: crash.cpu, registers: crash.registers };
-    const { cpus, unchecked, memory } = await readCpus(qemu, { isRom: false }, symbolMap, faulted);
+    const { cpus, unchecked, memory } = await withTableSearches(
+      await readCpus(qemu, { isRom: false }, faulted),
+      symbolMap,
+    );
     options.signal?.throwIfAborted();
     const stop = {
       kind: 'attach',

@@ -2,6 +2,8 @@
 
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Capture } from '../../capture/capture.ts';
+import { EnvironmentError } from '../../errors/errors.ts';
 import { fileSource } from '../../host/byte-source.ts';
 import { withScratch } from '../../host/scratch.ts';
 import { Elf, isElf } from '../../inputs/elf.ts';
@@ -10,19 +12,21 @@ import { recognise } from '../../inputs/kernel.ts';
 import { listOf } from '../../inputs/list-of.ts';
 import type { Result } from '../../report/result.ts';
 import { withSuccessCode } from '../../report/result.ts';
-import { checkQemuArguments } from '../engines/qemu/arguments.ts';
-import { parseArguments } from '../engines/qemu/command-line.ts';
-import { BochsCrossCheck } from '../recording/bochs-cross-check.ts';
-import { record } from '../recording/record.ts';
+import type { Unchecked } from '../../tables/unchecked.ts';
+import { checkQemuArguments } from '../engines/qemu/command-line/arguments.ts';
+import { parseArguments } from '../engines/qemu/command-line/syntax.ts';
+import { runGuest } from '../examine/run-guest.ts';
 import type { RunPlan } from '../recording/run-plan.ts';
-import { withSecondRuns } from '../replay/second-runs.ts';
+import { crossChecked } from '../rerun/bochs-cross-check.ts';
+import { Rerun } from '../rerun/rerun.ts';
+import { withSecondRuns } from '../rerun/second-runs.ts';
 import { judgeOf } from './judge-run.ts';
 import type { CheckOptions, Hosting } from './options.ts';
 import { checkOptions, planOf } from './options.ts';
 
 export async function check(path: string, options: CheckOptions = {}): Promise<Result> {
   return withKernel(path, options, async (kernel) =>
-    withSuccessCode(await examine(path, kernel, options), options.successCode, options),
+    withSuccessCode(await checkKernel(path, kernel, options), options.successCode, options),
   );
 }
 
@@ -47,27 +51,42 @@ export async function withKernel<Value>(
   });
 }
 
-export async function examine(path: string, kernel: Kernel, options: CheckOptions, hosting?: Hosting): Promise<Result> {
-  return examinePlan(path, planOf(path, kernel, options, hosting), options, hosting);
-}
-
-export async function examinePlan(
+export async function checkKernel(
   path: string,
-  plan: RunPlan,
+  kernel: Kernel,
   options: CheckOptions,
   hosting?: Hosting,
 ): Promise<Result> {
-  const judged = await judgeOf(path, plan, options);
-  const crossCheck = new BochsCrossCheck(plan);
+  const rerun = new Rerun(planOf(path, kernel, options, hosting), hosting?.interrupt);
   try {
-    const recorded = await withSecondRuns(plan, await record(plan));
-    const joined = await crossCheck.join(recorded);
-    await crossCheck.close();
-    return await judged(
-      { ...joined, unchecked: [...(hosting?.unchecked ?? []), ...(joined.unchecked ?? [])] },
-      recorded,
-    );
+    return await checkPlan(path, rerun, options, hosting?.unchecked);
   } finally {
-    await crossCheck.close();
+    rerun.close();
   }
+}
+
+/** The first run, and then all that follows it. */
+export async function checkPlan(
+  path: string,
+  rerun: Rerun,
+  options: CheckOptions,
+  unchecked: readonly Unchecked[] = [],
+): Promise<Result> {
+  const judged = await judgeOf(path, rerun, options);
+  const first = await runGuest(rerun.plan);
+  refuseSlowBochs(rerun.plan, first.capture);
+  return rerun.withBudget(async () => {
+    const recorded = await withSecondRuns(rerun, first);
+    const capture = await crossChecked(rerun, recorded);
+    return judged({ ...capture, unchecked: [...unchecked, ...(capture.unchecked ?? [])] }, recorded);
+  });
+}
+
+/** Bochs takes seconds for its BIOS and for GRUB, and on a busy host minutes. That says nothing of the kernel. */
+function refuseSlowBochs({ machine }: RunPlan, { stop }: Capture): void {
+  const wasStillBooting = stop?.kind === 'timeout' && !stop.started && stop.guest === 'working';
+  if (machine.engine === 'bochs' && wasStillBooting)
+    throw new EnvironmentError(
+      `Bochs was still on its way to the kernel ${stop.text}, so nothing was checked. Raise --timeout`,
+    );
 }

@@ -8,33 +8,36 @@ import { listOf } from '../../inputs/list-of.ts';
 import type { Result } from '../../report/result.ts';
 import { hex } from '../../x86/numbers.ts';
 import { engineOf } from '../engines/machine.ts';
-import { wordsOf } from '../engines/qemu/command-line.ts';
-import type { RecordedRun } from '../recording/boot.ts';
+import { wordsOf } from '../engines/qemu/command-line/syntax.ts';
+import type { RecordedRun } from '../examine/boot.ts';
 import type { RunPlan } from '../recording/run-plan.ts';
-import { proved } from '../replay/prove.ts';
+import { proved } from '../rerun/prove.ts';
+import type { Rerun } from '../rerun/rerun.ts';
 import { withSourceLines } from './add-source-lines.ts';
 import type { CheckOptions } from './options.ts';
 import { regression } from './regression.ts';
 
+/** It is called within `Rerun.withBudget`. */
 export type RunJudge = (capture: Capture, recorded: RecordedRun) => Promise<Result>;
 
 /** It reads the user's stored files now, so that a bad one fails before the boot. */
-export async function judgeOf(path: string, plan: RunPlan, options: CheckOptions): Promise<RunJudge> {
+export async function judgeOf(path: string, rerun: Rerun, options: CheckOptions): Promise<RunJudge> {
+  const { plan } = rerun;
   const compare = await regression(options);
   return async (capture, recorded) => {
     const result = { ...compare(path, capture), engine: engineOf(plan.machine), serial: recorded.serial };
-    const proven = options.prove ? await proved(result, plan, recorded, options.ignore) : result;
+    const proven = options.prove ? await proved(result, rerun, recorded, options.ignore) : result;
     // The decoder is loaded only for a run that has failed.
     const traces = options.origin !== false && proven.findings.some(({ severity }) => severity === 'error');
     const traced = traces
-      ? await (await import('../replay/trace-origins.ts')).withOrigins(proven, plan, recorded, options.ignore)
+      ? await (await import('../rerun/origins/trace-origins.ts')).withOrigins(proven, rerun, recorded, options.ignore)
       : proven;
     const worded = {
       ...traced,
       findings: traced.findings.map(asPossibility),
       debug: debugCommand(path, plan, options, traced),
     };
-    return withSourceLines(worded, plan.symbolMap, options.signal);
+    return withSourceLines(worded, plan.symbolMap, options.signal?.aborted ? undefined : options.signal);
   };
 }
 

@@ -1,5 +1,6 @@
 // The options of `check` and `run`. This is the one place that checks them and fills in their defaults.
 
+import { WAITS, type Waits } from '../../capture/history/waits.ts';
 import { InputError, inFile } from '../../errors/errors.ts';
 import { openElf } from '../../inputs/elf.ts';
 import type { CodeAddress, Firmware, Kernel } from '../../inputs/kernel.ts';
@@ -14,9 +15,9 @@ import type { Unchecked } from '../../tables/unchecked.ts';
 import { fitting, hex, parseNumber } from '../../x86/numbers.ts';
 import type { GuestOptions } from '../engines/machine.ts';
 import { checkMachineOptions } from '../engines/machine.ts';
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { parseArguments } from '../engines/qemu/command-line.ts';
-import { allowsOwnClock, cpuCount } from '../engines/qemu/machine-config.ts';
+import { allowsOwnClock, cpuCount } from '../engines/qemu/command-line/machine-config.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import { parseArguments } from '../engines/qemu/command-line/syntax.ts';
 import type { Launcher, RunPlan, Stops } from '../recording/run-plan.ts';
 import { awaitsStop } from '../recording/run-plan.ts';
 import type { RegressionOptions } from './regression.ts';
@@ -48,12 +49,17 @@ export interface CheckOptions extends GuestOptions, JudgeOptions, RegressionOpti
   readonly successCode?: number;
   /** The run fails if this matches on a serial port, on port 0xe9 or on the text screen. A string is a regular expression. */
   readonly failOn?: string | RegExp;
-  readonly onProgress?: (seconds: number, serial: string) => void;
+  /** @internal */
+  readonly waits?: Partial<Waits>;
+  /** During the work that follows the first run, `doing` says what that is. */
+  readonly onProgress?: (seconds: number, serial: string, doing?: string) => void;
 }
 
 /** What a run of somebody else's command line has besides. */
 export interface Hosting extends Pick<Stops, 'keepRunning' | 'input'> {
   readonly launcher: Launcher;
+  /** Ends the second runs. The first is the command's to end. */
+  readonly interrupt?: AbortSignal;
   readonly allowsOwnClock: boolean;
   readonly qemuArguments: readonly Argument[];
   readonly unchecked: readonly Unchecked[];
@@ -100,10 +106,12 @@ export function planOf(path: string, kernel: Kernel, options: CheckOptions, host
       signal,
     },
     history,
+    waits: { ...WAITS, ...options.waits },
     checksAccesses: engine === undefined,
     ownClock: mayHaveOwnClock && !awaitsStop(stops) && (engine === 'bochs' || cpus === 1),
     failOn: patternOf(options.failOn),
     fails: (capture) => !resultOf('check', path, capture, options).ok,
+    starter: launcher,
     launcher,
     onProgress,
   };

@@ -3,6 +3,7 @@
 import { isFromDevice } from '../../capture/cpu-state.ts';
 import { placeText } from '../../capture/history/event-text.ts';
 import { eventsOf } from '../../capture/history/events.ts';
+import { InputError } from '../../errors/errors.ts';
 import { findCommand, required } from '../../host/programs.ts';
 import { CODE_SAMPLE_BYTES } from '../../inputs/kernel.ts';
 import type { Result } from '../../report/result.ts';
@@ -11,11 +12,15 @@ import { resultText } from '../../report/terminal.ts';
 import { EFER } from '../../x86/register-bits.ts';
 import type { Registers } from '../../x86/registers.ts';
 import { linearIp } from '../../x86/registers.ts';
-import { examinePlan, withKernel } from '../check/check.ts';
+import { checkPlan, withKernel } from '../check/check.ts';
 import type { CheckOptions } from '../check/options.ts';
 import { planOf } from '../check/options.ts';
-import { startLive } from '../live/launch.ts';
+import type { QemuGuest } from '../engines/qemu/guest.ts';
+import { Boot } from '../examine/boot.ts';
 import type { RunPlan, Stops } from '../recording/run-plan.ts';
+import { withEmulator } from '../recording/start-emulator.ts';
+import { NoRerun } from '../rerun/budget.ts';
+import { Rerun } from '../rerun/rerun.ts';
 import { runGdb } from './run-gdb.ts';
 
 export interface DebugOptions extends CheckOptions {
@@ -36,51 +41,87 @@ interface Target {
 
 /** Gives gdb's exit status. */
 export async function debug(path: string, given: DebugOptions): Promise<number | undefined> {
-  const gdb = required('gdb');
+  required('gdb');
   const { until, at = 'fault', say, ...rest } = given;
   const options = { ...rest, engine: until === undefined ? undefined : ('qemu' as const) };
-  const { target, first } = await withKernel(path, options, async (kernel) => {
+  return withKernel(path, options, async (kernel) => {
     const plan = { ...planOf(path, kernel, { ...options, until }), countsRuns: true };
-    const result = await examinePlan(path, plan, options);
-    if (!result.ok || !plan.stops.until) say(resultText({ ...result, debug: undefined }, { brief: true }));
-    return { target: targetOf(result, plan, at), first: plan };
+    const rerun = new Rerun(plan);
+    try {
+      if (rerun.sideEffect) {
+        say(`The kernel can be booted only once, so gdtlab has not looked for its fault first: ${rerun.sideEffect}.`);
+        return (await session({ ...plan, history: false, onProgress: undefined }, firstStop(plan, false, ''), given))
+          ?.status;
+      }
+      const result = await checkPlan(path, rerun, options);
+      if (!result.ok || !plan.stops.until) say(resultText({ ...result, debug: undefined }, { brief: true }));
+      return await secondSession(rerun, targetOf(result, plan, at), given);
+    } finally {
+      rerun.close();
+    }
   });
+}
+
+async function secondSession(rerun: Rerun, target: Target, options: DebugOptions): Promise<number | undefined> {
   // QEMU's stub shows gdb the registers of its own architecture, whatever the CPU's mode.
   const narrow = target.isNarrow && findCommand('qemu-system-i386');
   for (const qemuFile of [...(narrow ? [narrow] : []), undefined]) {
-    const parts = await startLive(path, options, (plan) => ({
-      ...plan,
-      symbolMap: first.symbolMap,
-      history: false,
-      ownClock: first.ownClock,
-      machine: { ...plan.machine, qemuFile },
-    }));
-    try {
-      const { emulator, plan, run } = parts;
-      const start = { realMs: performance.now(), fairMs: emulator.guest.clock.now() };
-      const reached =
-        target.until && (await run.boot.wait({ until: target.until, timeout: plan.stops.timeout }, start));
-      const isThere = !reached || reached.stop.kind === 'breakpoint';
-      if (!isThere && qemuFile) continue;
-      say(
-        isThere
-          ? `The guest stands ${target.text}.`
-          : `A second run did not come to ${target.until?.name}. The guest stands where that run ended, ${reached.stop.text}.`,
-      );
-      return await runGdb(gdb, parts, {
-        isNarrow: qemuFile !== undefined,
-        commands: given.ex ?? [],
-        onStart: given.onGdb,
-        address: isThere ? target.until?.address : undefined,
+    const plan = await rerun
+      .planOf({ history: false, machine: { qemuFile } }, options.signal)
+      .catch((error: unknown) => {
+        throw error instanceof NoRerun
+          ? new InputError(`gdb needs a second run, and ${error.message}. Give that drive snapshot=on`)
+          : error;
       });
-    } finally {
-      await parts.end();
-    }
+    const ended = await session(plan, target, options);
+    if (ended) return ended.status;
   }
   return undefined;
 }
 
-function targetOf({ capture, findings }: Result, { kernel, stops }: RunPlan, at: DebugOptions['at']): Target {
+/** Runs the guest to the target, and then gdb. Nothing if the 32-bit QEMU does not come there. */
+function session(
+  plan: RunPlan,
+  { until, text }: Target,
+  { say, ex = [], onGdb }: DebugOptions,
+): Promise<{ status?: number } | undefined> {
+  const isNarrow = plan.machine.qemuFile !== undefined;
+  return withEmulator(plan, async (emulator) => {
+    await (emulator.guest as QemuGuest).built();
+    const start = { realMs: performance.now(), fairMs: emulator.guest.clock.now() };
+    const reached = until && (await new Boot(plan, emulator).wait({ until, timeout: plan.stops.timeout }, start));
+    const isThere = !reached || reached.stop.kind === 'breakpoint';
+    if (!isThere && isNarrow) return undefined;
+    say(
+      isThere
+        ? `The guest stands ${text}.`
+        : `A second run did not come to ${until?.name}. The guest stands where that run ended, ${reached.stop.text}.`,
+    );
+    return {
+      status: await runGdb(plan, emulator, {
+        isNarrow,
+        commands: ex,
+        onStart: onGdb,
+        address: isThere ? until?.address : undefined,
+      }),
+    };
+  });
+}
+
+/** Where the guest is stopped if there is no crash to go by. */
+function firstStop({ kernel, stops }: RunPlan, isNarrow: boolean, why: string): Target {
+  if (stops.until) return { until: stops.until, text: `at ${stops.until.name}`, isNarrow };
+  const { elf, elfPath, entries } = kernel;
+  const entry =
+    entries.at(-1) ??
+    (elfPath && elf ? { address: elf.entry, bytes: elf.contents(elf.entry, CODE_SAMPLE_BYTES) } : undefined);
+  return entry
+    ? { until: { ...entry, name: 'the entry' }, text: `at the kernel's entry${why}`, isNarrow }
+    : { text: `at its reset${why}`, isNarrow };
+}
+
+function targetOf({ capture, findings }: Result, plan: RunPlan, at: DebugOptions['at']): Target {
+  const { kernel, stops } = plan;
   const isLong = ({ efer }: Registers): boolean => (efer & EFER.LME) !== 0n;
   const isNarrow =
     kernel.firmware === 'bios' &&
@@ -93,7 +134,7 @@ function targetOf({ capture, findings }: Result, { kernel, stops }: RunPlan, at:
     bytes: kernel.elf?.contents(address, CODE_SAMPLE_BYTES) ?? new Uint8Array(),
     ...more,
   });
-  if (stops.until) return { until: stops.until, text: `at ${stops.until.name}`, isNarrow };
+  if (stops.until) return firstStop(plan, isNarrow, '');
   const fault = capture.fault?.stateUnknown ? undefined : capture.fault;
   const error = findings.find(({ severity }) => severity === 'error');
   const isData = error?.origin?.some(
@@ -121,8 +162,5 @@ function targetOf({ capture, findings }: Result, { kernel, stops }: RunPlan, at:
       isNarrow,
     };
   }
-  const entry = kernel.entries.at(-1) ?? (kernel.elfPath && kernel.elf ? stop(kernel.elf.entry, '') : undefined);
-  return entry
-    ? { until: { ...entry, name: 'the entry' }, text: "at the kernel's entry, as nothing crashed", isNarrow }
-    : { text: 'at its reset, as nothing crashed', isNarrow };
+  return firstStop(plan, isNarrow, ', as nothing crashed');
 }

@@ -6,6 +6,7 @@ import { join, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { startChild } from '../../host/child.ts';
 import { makePipes, pipeStream } from '../../host/pipe.ts';
+import { required } from '../../host/programs.ts';
 import { withScratch } from '../../host/scratch.ts';
 import { abortable } from '../../host/waiting.ts';
 import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
@@ -15,7 +16,7 @@ import type { Registers } from '../../x86/registers.ts';
 import { linearIp } from '../../x86/registers.ts';
 import type { QemuGuest } from '../engines/qemu/guest.ts';
 import { Inspector } from '../live/inspect.ts';
-import type { LiveParts } from '../live/live-kernel.ts';
+import type { RunPlan } from '../recording/run-plan.ts';
 import type { Emulator } from '../recording/start-emulator.ts';
 import { tableText } from './table-text.ts';
 
@@ -34,8 +35,8 @@ const inQuotes = (text: string): string => `"${text.replace(/["\\]/g, '\\$&')}"`
 
 /** Gives gdb's exit status. */
 export function runGdb(
-  gdb: string,
-  { emulator, plan }: LiveParts,
+  plan: RunPlan,
+  emulator: Emulator,
   { isNarrow, commands, address, onStart }: GdbSession,
 ): Promise<number | undefined> {
   const guest = emulator.guest as QemuGuest;
@@ -82,10 +83,14 @@ export function runGdb(
     const stopEcho = echoSerial(emulator);
     const loads = symbolCommands(plan.symbolMap, cpus[cpu] as Registers).flatMap((command) => ['-ex', command]);
     onStart();
-    const child = startChild(gdb, ['-q', ...loads, '-x', script, ...commands.flatMap((command) => ['-ex', command])], {
-      stdio: 'inherit',
-      detached: false,
-    });
+    const child = startChild(
+      required('gdb'),
+      ['-q', ...loads, '-x', script, ...commands.flatMap((command) => ['-ex', command])],
+      {
+        stdio: 'inherit',
+        detached: false,
+      },
+    );
     try {
       return (
         await abortable(

@@ -1,4 +1,4 @@
-import { EnvironmentError } from '../../errors/errors.ts';
+import { briefly, EnvironmentError } from '../../errors/errors.ts';
 import { installCommand, locate, type Need, needs, requirementOf } from '../../host/programs.ts';
 import { withScratch } from '../../host/scratch.ts';
 import { tryTool } from '../../host/tools.ts';
@@ -38,7 +38,7 @@ async function tried(name: EngineState['name']): Promise<EngineState> {
     return { name, works: ok, problem: ok ? undefined : `it fails a correct table with ${findings[0]?.rule}` };
   } catch (error) {
     if (!(error instanceof EnvironmentError)) throw error;
-    return { name, works: false, problem: error.message.split(/\. |\n/)[0] };
+    return { name, works: false, problem: briefly(error) };
   }
 }
 

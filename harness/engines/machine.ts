@@ -6,7 +6,7 @@ import { InputError, quoted } from '../../errors/errors.ts';
 import type { Program } from '../../images/stub/program.ts';
 import type { Engine } from '../../report/result.ts';
 import type { Msrs, Registers } from '../../x86/registers.ts';
-import type { Argument } from './qemu/command-line.ts';
+import type { Argument } from './qemu/command-line/syntax.ts';
 import type { Listener, TracePlugin } from './trace-events.ts';
 
 export interface MachineOptions {
@@ -92,12 +92,8 @@ export interface Guest extends Machine {
   readonly missesBreakpoints?: boolean;
   /** The fault behind a 'triple-fault' or an abort. */
   crash(): Promise<Fault>;
-  /** Whether the latest exceptions are one and the same, raised again and again. */
-  isLooping(): boolean;
-  /** The first of a run of exceptions that nest without end, if the engine has seen one. */
-  readonly firstNested?: Fault;
-  /** The latest exceptions that went to a handler, oldest first. An engine may give only the last. */
-  exceptions(): Promise<Fault[]>;
+  /** For an engine that tells the listener of only its first exceptions: whether the latest are one and the same. */
+  isLooping?(): boolean;
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
   /** Absent where the engine cannot hold a CPU at each event. */
@@ -144,8 +140,7 @@ export interface GuestSettings {
 
 /** How one run is observed. */
 export interface Recording {
-  /** Without one, nothing is recorded. */
-  readonly listener?: Listener;
+  readonly listener: Listener;
   /** The path of the plugin for QEMU. */
   readonly plugin?: string;
   /** Whether the guest's clock counts instructions, and jumps over the time that it sleeps. */

@@ -3,6 +3,7 @@
 import type { LastRuns } from '../../capture/clues.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
 import type { RingWindows } from '../../capture/history/segment-windows.ts';
+import type { Position } from '../../capture/position.ts';
 import type { Unchecked } from '../../tables/unchecked.ts';
 import type { Registers } from '../../x86/registers.ts';
 
@@ -59,6 +60,8 @@ export interface InstructionEvent {
   readonly registers?: Registers;
   /** What came between the instruction and the next one. */
   readonly deliveries?: readonly Delivery[];
+  /** Present in a replay, whose execution record sets the positions. */
+  readonly position?: Position;
 }
 
 /** A store to a watched range. */
@@ -81,6 +84,8 @@ export interface Delivery {
   readonly vector: number;
   /** Absent where the engine does not say whose it is. */
   readonly cpu?: number;
+  /** As for an instruction. */
+  readonly position?: Position;
   /** Costs time, which is spared for most interrupts. */
   readonly fault: () => Fault | undefined;
   /** Memory as it is at the exception, for as long as the listener works. */
@@ -144,6 +149,8 @@ export interface TracePlugin {
   counts(cpu: number): CpuCounts;
   /** Whether code has used FS or GS, or has stored through CS. */
   readonly usedSegmentPrefix: boolean;
+  /** Whether code below 1 MiB has used the address-size prefix, by which real mode reaches past 64 KiB. */
+  readonly usedAddressPrefix: boolean;
   /** What the plugin itself could not watch. */
   readonly unchecked: readonly Unchecked[];
   /** As it is now, or as it was at the last mark. */

@@ -8,8 +8,8 @@ import { judgeOf } from '../check/judge-run.ts';
 import type { CheckOptions } from '../check/options.ts';
 import { checkOptions, planOf } from '../check/options.ts';
 import type { QemuGuest } from '../engines/qemu/guest.ts';
-import type { RunPlan } from '../recording/run-plan.ts';
 import { withEmulator } from '../recording/start-emulator.ts';
+import { Rerun } from '../rerun/rerun.ts';
 import type { LiveParts } from './live-kernel.ts';
 import { LiveKernel } from './live-kernel.ts';
 import { LiveRun } from './live-run.ts';
@@ -42,11 +42,7 @@ export async function launch(path: string, options: CheckOptions = {}): Promise<
 }
 
 /** It enters the same scopes as `check` does, and stays in them until `end` is called. */
-export function startLive(
-  path: string,
-  options: CheckOptions,
-  changed = (plan: RunPlan): RunPlan => ({ ...plan, ownClock: false }),
-): Promise<LiveParts> {
+function startLive(path: string, options: CheckOptions): Promise<LiveParts> {
   return new Promise((resolve, reject) => {
     const closing = new AbortController();
     const signal = options.signal ? AbortSignal.any([options.signal, closing.signal]) : closing.signal;
@@ -55,13 +51,21 @@ export function startLive(
       await left;
     };
     const left = withKernel(path, options, async (kernel) => {
-      const plan = { ...changed(planOf(path, kernel, { ...options, signal })), sent: [], isLive: true };
-      const judged = await judgeOf(path, plan, { ...options, signal });
-      await withEmulator(plan, async (emulator) => {
-        await (emulator.guest as QemuGuest).built();
-        resolve({ path, plan, emulator, options, run: new LiveRun(plan, emulator, judged), end });
-        if (!signal.aborted) await once(signal, 'abort');
-      });
+      const plan = { ...planOf(path, kernel, { ...options, signal }), ownClock: false, sent: [], isLive: true };
+      const rerun = new Rerun(plan);
+      try {
+        const judged = await judgeOf(path, rerun, { ...options, signal });
+        await withEmulator(plan, async (emulator) => {
+          await (emulator.guest as QemuGuest).built();
+          const run = new LiveRun(plan, emulator, (capture, recorded) =>
+            rerun.withBudget(() => judged(capture, recorded)),
+          );
+          resolve({ path, plan, emulator, options, run, end });
+          if (!signal.aborted) await once(signal, 'abort');
+        });
+      } finally {
+        rerun.close();
+      }
     }).catch(reject);
   });
 }

@@ -9,7 +9,7 @@ import type { Table } from '../../tables/table.ts';
 import type { CheckOptions } from '../check/options.ts';
 import { locationOf, patternOf } from '../check/options.ts';
 import { checkMachineOptions } from '../engines/machine.ts';
-import { chordsOf } from '../engines/qemu/keyboard.ts';
+import { chordsOf } from '../engines/qemu/clients/keyboard.ts';
 import { matchingLine } from '../engines/serial.ts';
 import type { SentInput } from '../recording/input-feeder.ts';
 import { screenText } from '../recording/printed-text.ts';

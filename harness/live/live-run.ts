@@ -12,11 +12,12 @@ import { hex } from '../../x86/numbers.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
 import { linearIp } from '../../x86/registers.ts';
 import type { RunJudge } from '../check/judge-run.ts';
-import { Boot } from '../recording/boot.ts';
-import { MOST_LIKE_BOOTS } from '../recording/record.ts';
+import { Boot } from '../examine/boot.ts';
+import type { ExaminedStop } from '../examine/conclude.ts';
+import { MOST_LIKE_BOOTS } from '../examine/run-guest.ts';
 import type { RunPlan, Stops } from '../recording/run-plan.ts';
 import type { Emulator } from '../recording/start-emulator.ts';
-import type { Start, StopReached } from '../recording/wait-for-stop.ts';
+import type { Start } from '../recording/wait-for-stop.ts';
 
 /** What a wait rejects with. Its message is the report. */
 export interface WaitError extends Error {
@@ -38,7 +39,7 @@ export interface Goal extends Pick<Stops, 'until' | 'after'> {
 
 export class LiveRun {
   /** The last stop. */
-  reached: StopReached = { stop: { kind: 'after', text: 'before it ran', started: false } };
+  reached: ExaminedStop = { stop: { kind: 'after', text: 'before it ran', started: false } };
   boot: Boot;
   /** For how long the guest has run in all. */
   ranMs = 0;
@@ -133,7 +134,7 @@ export class LiveRun {
     return { realMs: performance.now() - this.ranMs, fairMs: 0 };
   }
 
-  private async read(reached: StopReached, goesOn: boolean, failure?: Printed): Promise<Result> {
+  private async read(reached: ExaminedStop, goesOn: boolean, failure?: Printed): Promise<Result> {
     const recorded = await this.boot.read(reached, this.start, goesOn);
     const capture = { ...recorded.capture, failure: failure ?? recorded.capture.failure };
     return this.judged(

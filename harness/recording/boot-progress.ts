@@ -22,7 +22,8 @@ export class BootProgress {
   /** Whether the kernel runs, and whether at least the image's first code has, such as a boot sector. */
   hasStarted = false;
   hasEntered = false;
-  private hasSeenLoader = false;
+  /** Whether a boot loader that gdtlab knows has run. */
+  hasSeenLoader = false;
 
   /** `allows` tells the instructions whose exceptions are meant. */
   constructor(

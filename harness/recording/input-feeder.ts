@@ -1,9 +1,9 @@
 // Gives a guest its input: as a test sends it, or in a further run as the test had sent it.
 
 import { setTimeout } from 'node:timers/promises';
+import type { Chord } from '../engines/qemu/clients/keyboard.ts';
+import { tryPress } from '../engines/qemu/clients/keyboard.ts';
 import type { QemuGuest } from '../engines/qemu/guest.ts';
-import type { Chord } from '../engines/qemu/keyboard.ts';
-import { tryPress } from '../engines/qemu/keyboard.ts';
 import type { Consoles } from '../engines/serial.ts';
 
 export interface SentInput {

@@ -1,17 +1,14 @@
 // Reads everything that the rules look at out of a paused machine.
 
 import type { CpuCapture } from '../../capture/cpu-state.ts';
+import { loadedTablesOf } from '../../capture/loaded-tables.ts';
 import { type KnownOwners, ownerOf } from '../../capture/table-owner.ts';
-import { contextsOf } from '../../diagnosis/build-context.ts';
-import { SHIFTS, shifted } from '../../diagnosis/rules/tss-stacks.ts';
-import { findGdt } from '../../diagnosis/search/find-gdt.ts';
-import { findTss } from '../../diagnosis/search/find-tss.ts';
-import { type LinkedProgram, NO_PROGRAM } from '../../diagnosis/search/linked-addresses.ts';
 import type { Unchecked } from '../../tables/unchecked.ts';
 import { listed } from '../../x86/describe.ts';
 import { decode, isGate } from '../../x86/descriptor.ts';
 import type { TableRegister } from '../../x86/gdtr.ts';
 import { sameRegister } from '../../x86/gdtr.ts';
+import { SHIFTS, shifted } from '../../x86/model/state.ts';
 import { switchStack } from '../../x86/model/task-state.ts';
 import { range, toQuads } from '../../x86/numbers.ts';
 import { LinearMemory, type PageAccess, PhysicalMemory, pageOf } from '../../x86/paging.ts';
@@ -33,7 +30,7 @@ const MOST_SYSTEM_ENTRIES = 64;
 export async function readCpus(
   machine: Machine & { msrs(): Promise<Msrs[] | undefined> },
   owners: KnownOwners,
-  program: LinkedProgram,
+
   faulted?: Pick<CpuCapture, 'index' | 'registers'> & Partial<CpuCapture>,
 ): Promise<CpusRead> {
   const memory = new PhysicalMemory(machine);
@@ -46,7 +43,7 @@ export async function readCpus(
     const asleep = registers.mode === 'real' && registers.halted;
     if (index > 0 && !isFaulted && (asleep || (await ownerOf(registers, new LinearMemory(memory, registers), owners))))
       parked.push(index);
-    else cpus.push(isFaulted && faulted.table ? faulted : await readCpu(index, registers, memory, owners, program));
+    else cpus.push(isFaulted && faulted.table ? faulted : await readCpu(index, registers, memory, owners));
   }
   const msrs = await machine.msrs();
   const why = 'the kernel has put no table of its own there';
@@ -59,7 +56,6 @@ export async function readCpu(
   registers: Registers,
   memory: PhysicalMemory,
   owners: KnownOwners,
-  program = NO_PROGRAM,
 ): Promise<CpuCapture> {
   const linear = new LinearMemory(memory, registers);
   const borrowedFrom = await ownerOf(registers, linear, owners);
@@ -67,9 +63,7 @@ export async function readCpu(
   const borrowedIdt =
     [owners.atEntry?.idtr, ...(owners.firmware ?? [])].some((each) => sameRegister(registers.idtr, each)) ||
     isFirmwareIdt(cpu);
-  const misdirection = borrowedFrom ? undefined : await findGdt(cpu, linear, program);
-  const misplacedTss = borrowedFrom ? undefined : await findTss(cpu, linear, program);
-  return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt, misdirection, misplacedTss };
+  return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt };
 }
 
 /** The GDT and the LDT alone, which is quicker. */
@@ -124,7 +118,7 @@ function withWholeBases(registers: Registers, table: readonly bigint[]): Registe
 }
 
 async function pagesOf(live: CpuCapture, memory: LinearMemory): Promise<Map<bigint, PageAccess>> {
-  const [context] = contextsOf({ cpus: [live] });
+  const [context] = loadedTablesOf({ cpus: [live] });
   const { gdtr, segments } = live.registers;
   const addresses = [
     ...range((gdtr.limit >> 12) + 1).map((page) => gdtr.base + BigInt(page << 12)),

@@ -17,10 +17,10 @@ import { isProtectionFault } from '../../x86/vectors.ts';
 import type { Guest } from '../engines/machine.ts';
 import type { Delivery, InstructionEvent, Mark, TraceEvent } from '../engines/trace-events.ts';
 import type { BootProgress } from './boot-progress.ts';
-import { withState } from './event-state.ts';
-import { ExceptionTracker } from './exception-tracker.ts';
+import { type LoadMoment, loadMoment, withState } from './event-state.ts';
+import { ExceptionTracker } from './exceptions/exception-tracker.ts';
+import { MutedLog } from './exceptions/muted-log.ts';
 import { LiveTables } from './live-tables.ts';
-import { MutedLog } from './muted-log.ts';
 import { unenforcedFaultAt } from './unenforced-faults.ts';
 
 const BOOT_SECTOR = 0x7c00n;
@@ -31,13 +31,15 @@ const STOPS = { protection: 64, other: 8, resumption: 64 } as const;
 
 export class Recorder {
   readonly exceptions: ExceptionTracker;
-  readonly mutedLog: MutedLog;
+  private readonly mutedLog: MutedLog;
   /** How much new code the firmware had run when the recording began. */
   freshAtStart = 0;
   /** Set once a CPU has run into zeros. */
   ranOff?: Fault;
   /** The last WRMSR that set the selectors of a fast system call. */
   fastCallWrite?: bigint;
+  /** The last load of each table register, by its kind and CPU. */
+  private readonly loads = new Map<string, LoadMoment>();
   private readonly eventLog = new EventLog();
   private readonly tables = new LiveTables();
   /** Each CPU as it was last seen. */
@@ -71,6 +73,15 @@ export class Recorder {
     return this.states;
   }
 
+  /** Whether the end of the run may go back to an exception that came while QEMU's log was off. */
+  hasLogGap(fault?: Fault): boolean {
+    return (fault?.end === 'triple-fault' && this.guest.isLogMuted) || this.mutedLog.hasGap(fault);
+  }
+
+  lastLoad(kind: 'lgdt' | 'lidt', cpu: number): LoadMoment | undefined {
+    return this.loads.get(`${kind} ${cpu}`);
+  }
+
   /** Before the guest runs. The firmware and gdtlab's own loaders are no part of the history. */
   attach(): void {
     const { guest } = this;
@@ -93,6 +104,7 @@ export class Recorder {
 
   readonly listen = (traceEvent: TraceEvent): Promise<void> | void => {
     if (traceEvent.kind === 'store') return this.tables.stored(traceEvent);
+    this.eventLog.moveTo(traceEvent.position);
     if (traceEvent.kind === 'delivery') return this.delivered(traceEvent);
     if (traceEvent.cause === 'flood')
       return this.isActive ? this.mutedLog.offered(this.guest, traceEvent.registers as Registers) : undefined;
@@ -111,6 +123,7 @@ export class Recorder {
   /** Notes what has changed unseen. */
   async sample(all: readonly Registers[], machine: Delivery['machine'] = this.guest): Promise<void> {
     const memory = new PhysicalMemory(machine);
+    this.eventLog.moveTo();
     for (const [cpu, registers] of all.entries()) await this.observe(cpu, registers, memory);
   }
 
@@ -242,12 +255,11 @@ export class Recorder {
     for (const event of events) {
       if (event.kind === 'lgdt') await this.boot.loaded(event, registers, memory);
       if (event.kind === 'paging') this.guest.tracePlugin?.forbid(0n, 0n);
+      const moment = { registers, before, memory, oldTable: this.tables.gdtOf(cpu) };
       const isNew = this.eventLog.find(event) === undefined && this.states++ < MOST_STATES;
-      this.eventLog.add(
-        isNew
-          ? await withState(event, { registers, before, memory, oldTable: this.tables.gdtOf(cpu) }, this.boot.symbolMap)
-          : event,
-      );
+      this.eventLog.add(isNew ? await withState(event, moment) : event);
+      if (isNew && 'operand' in event && event.operand !== undefined)
+        this.loads.set(`${event.kind} ${cpu}`, await loadMoment(event.operand, moment));
     }
     if (moved) await this.follow(cpu, registers, memory);
     if (this.checksAccesses) this.confine(registers);

@@ -2,6 +2,7 @@
 
 import type { Capture, Stop, StopKind } from '../../capture/capture.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
+import type { Waits } from '../../capture/history/waits.ts';
 import { quoted } from '../../errors/errors.ts';
 import type { Medium } from '../../images/media.ts';
 import type { CodeAddress, Kernel } from '../../inputs/kernel.ts';
@@ -9,12 +10,11 @@ import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
 import type { PhysicalMemory } from '../../x86/paging.ts';
 import type { Registers } from '../../x86/registers.ts';
 import type { Guest, GuestSettings, Recording } from '../engines/machine.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
 import type { Consoles } from '../engines/serial.ts';
 import type { TraceEvent } from '../engines/trace-events.ts';
 import type { BootProgress } from './boot-progress.ts';
 import type { SentInput } from './input-feeder.ts';
-
-const MOST_RERUN_SECONDS = 600;
 
 export interface RunPlan {
   readonly kernel: Kernel;
@@ -26,6 +26,7 @@ export interface RunPlan {
   readonly history: boolean;
   readonly checksAccesses: boolean;
   readonly ownClock: boolean;
+  readonly waits: Waits;
   /** Whether QEMU logs every exception, however many there are. */
   readonly logsAll?: boolean;
   readonly failOn?: RegExp;
@@ -34,6 +35,8 @@ export interface RunPlan {
   /** Puts the kernel on a medium, where the usual way does not suit. */
   readonly medium?: (folder: string) => Promise<Medium>;
   /** Starts the emulator, where the command line is not gdtlab's own. */
+  readonly starter?: Starter;
+  /** Under `run`, for the first run. */
   readonly launcher?: Launcher;
   /** For a replay, which records each instruction. */
   readonly replay?: {
@@ -52,7 +55,7 @@ export interface RunPlan {
   readonly patcher?: BreakpointVisitor;
   /** A fault that an earlier run has shown to follow the stop. */
   readonly coming?: Fault;
-  readonly onProgress?: (seconds: number, serial: string) => void;
+  readonly onProgress?: (seconds: number, serial: string, doing?: string) => void;
 }
 
 export interface Stops {
@@ -75,15 +78,24 @@ export interface Stops {
   /** For the user's own QEMU: whether anything can still reach the guest, and whether somebody has typed. */
   readonly input?: { isOpen(): boolean; wasTyped(guest: Guest): Promise<boolean> };
   /** For a run that follows another: what is known once that one has ended. */
-  readonly leader?: { isOver?: boolean; longestPause?: number };
+  readonly leader?: { readonly isOver?: boolean; readonly longestPause?: number };
 }
 
-export interface Launcher {
+export interface Starter {
   start(folder: string, consoles: Consoles, recording: Recording): Promise<Guest>;
   /** Whether this QEMU takes the plugin. The user's own cannot be started a second time to find that out. */
   takesPlugin(library: string): Promise<boolean>;
-  /** Why the guest cannot be run again, if it cannot. */
-  obstacle(): Promise<string | undefined>;
+}
+
+/** The QEMU of a user's command. */
+export interface Launcher extends Starter {
+  /** The user's own arguments, and the folder in which their paths start. */
+  readonly given: readonly Argument[];
+  readonly cwd: string;
+  /** Before a second run: frees the disks for it. Gives why there can be none, if there cannot. */
+  release(): Promise<string | undefined>;
+  /** Starts the same QEMU with other arguments, unseen by the user. */
+  again(args: readonly Argument[]): Starter;
 }
 
 /** Works on the guest wherever a CPU comes to one of some addresses. */
@@ -119,16 +131,3 @@ export function stopOf(
     missed: reached ? undefined : asked || late || undefined,
   };
 }
-
-/** For a further run of the same guest, which nobody else sees or types into. */
-export const rerunOf = (plan: RunPlan): RunPlan => ({
-  ...plan,
-  stops: {
-    ...plan.stops,
-    keepRunning: false,
-    input: undefined,
-    timeout: Math.min(plan.stops.timeout, MOST_RERUN_SECONDS),
-  },
-  onProgress: undefined,
-  isLive: false,
-});

@@ -4,12 +4,13 @@ import { EnvironmentError } from '../../errors/errors.ts';
 import { pluginLibrary, triesOlderPlugin } from '../../host/plugin.ts';
 import { locate } from '../../host/programs.ts';
 import { removeFolder, scratchFolder, withCauseIfFull } from '../../host/scratch.ts';
+import { ProgramFailure } from '../../host/tools.ts';
 import { abortable } from '../../host/waiting.ts';
 import { prepareMedium } from '../../images/media.ts';
 import { BochsGuest } from '../engines/bochs/guest.ts';
 import { requireBochs } from '../engines/bochs/machine.ts';
 import type { Guest, Recording } from '../engines/machine.ts';
-import { guestArguments } from '../engines/qemu/arguments.ts';
+import { guestArguments } from '../engines/qemu/command-line/arguments.ts';
 import { QemuGuest } from '../engines/qemu/guest.ts';
 import { requireQemu, startGuestQemu } from '../engines/qemu/process.ts';
 import type { QemuSetup } from '../engines/qemu/qemu-setup.ts';
@@ -37,7 +38,7 @@ export async function withEmulator<Result>(
   plan: RunPlan,
   use: (emulator: Emulator) => Promise<Result>,
 ): Promise<Result> {
-  const { history, machine, launcher } = plan;
+  const { history, machine, starter } = plan;
   const without = (lack: string): Promise<Result> => withGuest(plan, { lack }, use);
   if (!history) return without('it was turned off');
   if (machine.engine === 'bochs') return without('Bochs shows them only at intervals');
@@ -47,9 +48,9 @@ export async function withEmulator<Result>(
   });
   if (!plugin)
     return without(locate('cc') ? 'the plugin for QEMU does not compile' : 'the plugin for QEMU needs a C compiler');
-  if (launcher) return (await launcher.takesPlugin(plugin)) ? withGuest(plan, { plugin }, use) : without(REFUSED);
+  if (starter) return (await starter.takesPlugin(plugin)) ? withGuest(plan, { plugin }, use) : without(REFUSED);
   return withGuest(plan, { plugin }, use).catch((error: unknown) => {
-    const said = error instanceof EnvironmentError ? (error.message.split('\n  output:')[1] ?? '') : '';
+    const said = error instanceof ProgramFailure ? error.output : '';
     if (!/load plugin|-plugin|plugin interface|plugins? (is |are )?not/i.test(said)) throw error;
     return triesOlderPlugin(said) ? withEmulator(plan, use) : without(REFUSED);
   });
@@ -60,7 +61,7 @@ async function withGuest<Result>(
   { plugin, lack }: { plugin?: string; lack?: string },
   use: (emulator: Emulator) => Promise<Result>,
 ): Promise<Result> {
-  const { stops, ownClock, history, logsAll, machine } = plan;
+  const { stops, ownClock, logsAll, machine } = plan;
   const consoles = new Consoles(stops.untilSerial, plan.failOn);
   let emulator: Emulator | undefined;
   const listener: Listener = (event) => {
@@ -68,7 +69,7 @@ async function withGuest<Result>(
     return emulator?.listener?.(event);
   };
   const guest = await startGuest(plan, consoles, {
-    listener: history ? listener : undefined,
+    listener,
     takesInput: plan.sent !== undefined,
     recordFile: plan.replay?.recordFile,
     plugin,
@@ -93,15 +94,15 @@ async function withGuest<Result>(
 }
 
 async function startGuest(
-  { kernel, machine, medium, launcher }: RunPlan,
+  { kernel, machine, medium, starter }: RunPlan,
   consoles: Consoles,
   recording: Recording,
 ): Promise<Guest> {
   if (machine.engine === 'bochs') requireBochs();
-  else if (!launcher) requireQemu(machine);
+  else if (!starter) requireQemu(machine);
   const folder = scratchFolder();
   try {
-    if (launcher) return await launcher.start(folder, consoles, recording);
+    if (starter) return await starter.start(folder, consoles, recording);
     const prepared = await (medium?.(folder) ?? prepareMedium(kernel, folder, machine));
     machine.signal?.throwIfAborted();
     if (machine.engine === 'bochs') {

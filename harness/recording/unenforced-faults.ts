@@ -4,16 +4,16 @@ import type { Fault } from '../../capture/cpu-state.ts';
 import { controlWriteOf } from '../../capture/cpu-state.ts';
 import type { NewEvent } from '../../capture/history/event-log.ts';
 import { windowsOf } from '../../capture/history/segment-windows.ts';
-import { refusedAccess } from '../../diagnosis/crash-suspects.ts';
-import { physicalOf, placeIn } from '../../diagnosis/search/linked-addresses.ts';
+import { physicalOf, placeIn } from '../../capture/linked-addresses.ts';
 import { controlProblem } from '../../x86/model/control.ts';
+import { refusedAccesses } from '../../x86/model/instruction-access.ts';
 import { hex, range, readNumber } from '../../x86/numbers.ts';
 import { LinearMemory, type PhysicalMemory } from '../../x86/paging.ts';
 import { CR0, EFER } from '../../x86/register-bits.ts';
 import type { Registers } from '../../x86/registers.ts';
 import type { InstructionEvent } from '../engines/trace-events.ts';
 import type { BootProgress } from './boot-progress.ts';
-import { decoder, withInstruction } from './fault-details.ts';
+import { decoder, withInstruction } from './exceptions/fault-details.ts';
 import { readCpu } from './read-cpus.ts';
 
 /** By their numbers in an instruction. */
@@ -36,7 +36,7 @@ export async function unenforcedFaultAt(
     chain: [],
     registers,
   };
-  const state = () => readCpu(cpu, registers, memory, owners, symbolMap);
+  const state = () => readCpu(cpu, registers, memory, owners);
   switch (cause) {
     case 'writing':
       return refusedWrite(held);
@@ -48,7 +48,7 @@ export async function unenforcedFaultAt(
     }
     case 'access': {
       const fault = windowsOf(registers) && (await withInstruction(plain, symbolMap, memory));
-      if (!fault || !refusedAccess(fault)) return undefined;
+      if (!fault || refusedAccesses(registers, fault.instruction).length === 0) return undefined;
       return { kind: 'forbidden-access', cpu, address, fault, state: await state(), allowed: allows(address) };
     }
     case 'low':

@@ -1,33 +1,27 @@
 // Lets one boot of a kernel run until it is time to look.
+//
+//   running ─▶ sampling ─▶ pausing ─▶ stopped
+//      ▲ └───────▶ at-event ◀──┘ │       ▲
+//      └─────────────┴───────────┴───────┘
 
 import type { Stop, StopKind } from '../../capture/capture.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
+import { isResetRequest } from '../../capture/history/events.ts';
 import type { IdleState } from '../../capture/history/idle-detection.ts';
-import type { Owner } from '../../capture/table-owner.ts';
-import { runsFirmware } from '../../capture/table-owner.ts';
-import { isResetRequest } from '../../diagnosis/fatal-exception.ts';
+import { type Owner, runsFirmware } from '../../capture/table-owner.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
 import type { Registers } from '../../x86/registers.ts';
-import { linearIp } from '../../x86/registers.ts';
-import type { GuestEvent } from '../engines/machine.ts';
-import type { InstructionEvent, Listener } from '../engines/trace-events.ts';
-import { GuestActivity } from './activity/activity.ts';
-import type { BootProgress } from './boot-progress.ts';
-import { Checkpoints } from './checkpoints.ts';
+import type { Guest, GuestEvent } from '../engines/machine.ts';
+import type { Observation } from './activity/activity.ts';
 import { CodeStops } from './code-stops.ts';
-import { decoder } from './fault-details.ts';
-import type { FinalException } from './final-exception.ts';
-import { FinalExceptionFinder, isMeant } from './final-exception.ts';
-import { PrintedText } from './printed-text.ts';
-import type { Recorder } from './recorder.ts';
-import type { RunPlan, Stops } from './run-plan.ts';
-import { awaitsStop, patternText, stopOf } from './run-plan.ts';
-import type { Emulator } from './start-emulator.ts';
+import { decoder } from './exceptions/fault-details.ts';
+import type { Run } from './run.ts';
+import { awaitsStop, patternText, type RunPlan, type Stops, stopOf } from './run-plan.ts';
 
 export interface StopReached {
   readonly stop: Stop;
-  /** The crash, if the engine showed one. */
-  readonly crash?: FinalException;
+  /** The last exception, where the engine showed a crash. An earlier one may be its cause. */
+  readonly crash?: Fault;
   readonly rest?: IdleState;
 }
 
@@ -37,86 +31,289 @@ export interface Start {
   readonly fairMs: number;
 }
 
+/** Whoever examines the run. It may look at the guest on the way, and may end the wait. */
+export interface Examiner {
+  /** Whether some handler has yet to come back, so that a verdict would be early. */
+  readonly isHandlerPending: boolean;
+  /** Whether it has seen enough to report on a QEMU that is gone. */
+  readonly hasCheckpoint: boolean;
+  afterSample(observation: Observation): Promise<void>;
+  /** While QEMU stops, the guest may yet end it. */
+  beforePause(): Promise<void>;
+  /** For a guest at rest, which is not paused: whether it rests in a handler that will not come back. */
+  hasHandlerGivenUp(observation: Observation): Promise<boolean>;
+}
+
+/** A stop that is to be made, once the guest is paused. */
+interface Look {
+  readonly kind: StopKind;
+  readonly text: string;
+  readonly details?: Pick<Stop, 'guest' | 'owesExit'>;
+  readonly rest?: IdleState;
+  /** Whether the guest is held just where it is, even in a call to the BIOS. */
+  readonly isExact?: boolean;
+}
+
+type State =
+  /** The guest runs for one slice of time. */
+  | { readonly name: 'running' }
+  /** A slice has passed with no event, and the CPUs are read while they run on. */
+  | { readonly name: 'sampling' }
+  /** The guest has stopped by itself. `look` is the stop that this came in the way of. */
+  | { readonly name: 'at-event'; readonly event: GuestEvent; readonly look?: Look }
+  | { readonly name: 'pausing'; readonly look: Look; readonly retries: number }
+  | { readonly name: 'stopped'; readonly reached: StopReached };
+
+const RUNNING: State = { name: 'running' };
+const pausing = (look: Look): State => ({ name: 'pausing', look, retries: 0 });
+const AT_FAULT = { kind: 'fault', text: 'at the fault' } as const;
+
 const POLL_MS = 50;
-const RETRIES = 40;
+/** How often a guest gets another millisecond to come back from the BIOS. */
+const MOST_RETRIES = 40;
+/** The disassembler is loaded after so many seconds: a long run will need it, and no CPU waits for it then. */
 const DECODER_AFTER = 0.4;
-/** How long a guest on the real clock has to wait: where a run on its own clock can follow, and where none can. */
-const [REAL_CLOCK_MS, USERS_CLOCK_MS] = [1000, 5000];
 /** A handler may well let an instruction fail some thousand times before it mends the cause. */
 const ENDLESS_RETRIES = 50_000;
+/** For how many samples in a row an engine must have shown a loop of exceptions. */
+const LOOPING_SAMPLES = 3;
 
 export class StopWaiter {
-  readonly endings: FinalExceptionFinder;
-  readonly activity: GuestActivity;
-  readonly checkpoints: Checkpoints;
   /** Whether the guest has reset the machine or turned it off, so that it cannot run on. */
   hasEnded = false;
   /** For how many seconds of its clock the kernel ran, before it reset the machine. */
   ranSeconds = 0;
-  readonly printed: PrintedText;
+  private readonly guest: Guest;
   private readonly codeStops: CodeStops;
   private stops: Stops;
   private startedAt?: number;
-  private loops = 0;
+  private loopingSamples = 0;
   private wasTyped = false;
-  /** The progress at which the guest was last searched for a handler that has given up. */
-  private examined?: number;
-  /** The look that is under way. */
-  private intended?: readonly [StopKind, string];
 
   constructor(
-    emulator: Emulator,
-    private readonly boot: BootProgress,
+    private readonly run: Run,
     private readonly plan: RunPlan,
-    private readonly recorder?: Recorder,
-    private readonly guest = emulator.guest,
+    private readonly examiner: Examiner,
   ) {
+    this.guest = run.guest;
     this.stops = plan.stops;
-    this.endings = new FinalExceptionFinder(guest, boot, recorder);
-    this.checkpoints = new Checkpoints(guest, boot, recorder);
-    this.printed = new PrintedText(guest, emulator.consoles);
-    const progressOf = (): number => (recorder?.progress ?? 0) + emulator.consoles.length;
-    this.activity = new GuestActivity(guest, progressOf, plan.stops.input ? USERS_CLOCK_MS : REAL_CLOCK_MS);
-    this.codeStops = new CodeStops(guest, boot, plan, async (registers) => {
-      await recorder?.entered(registers);
+    this.codeStops = new CodeStops(run.guest, run.boot, plan, async (registers) => {
+      await run.recorder.entered(registers);
       this.startedAt = await this.seconds();
     });
   }
 
-  readonly listen: Listener = (event) => {
-    const cause = event.kind === 'step' && event.cause;
-    if (cause === 'visit') return this.activity.visit(event as InstructionEvent);
-    if (cause === 'output') return this.checkpoints.beforeOutput((event as InstructionEvent).registers as Registers);
-    return this.recorder?.listen(event)?.then(() => this.checkpoints.guardOutput());
-  };
-
   /** Leaves the guest paused. */
   async wait(stops: Stops, start: Start): Promise<StopReached> {
     const { guest } = this;
-    [this.stops, this.examined] = [stops, undefined];
+    let state = RUNNING;
+    this.stops = stops;
     try {
       await this.codeStops.set(stops.until);
-      for (;;) {
-        const reached = await this.step(start);
-        if (reached) return reached;
-      }
+      while (state.name !== 'stopped') state = await this.next(state, start);
+      return state.reached;
     } catch (error) {
       await guest.settle().catch(() => {});
-      if (guest.hasQuit && this.checkpoints.last)
-        return this.ended(...(this.intended ?? ['after', 'last before QEMU was ended']));
+      const look = 'look' in state ? state.look : undefined;
+      if (guest.hasQuit && this.examiner.hasCheckpoint)
+        return this.reached({ kind: look?.kind ?? 'after', text: look?.text ?? 'last before QEMU was ended' });
       if (!guest.aborted) throw error;
-      return this.faulted({ fault: await guest.crash() });
+      return { ...this.reached(AT_FAULT), crash: await guest.crash() };
     } finally {
-      this.activity.stop();
+      this.run.activity.stop();
     }
   }
 
-  /** How the run stands if it has ended in this exception. `reached` is a stop that it had come to. */
-  faulted(crash: FinalException, reached?: Stop): StopReached {
-    const { kernel, owners, serial, hasStarted } = this.boot;
-    const own = kernel.firmware === 'uefi' ? serial.applicationStarted : !runsFirmware(crash.fault.registers, owners);
-    const { missed, status } = reached ?? this.ended('fault', '').stop;
-    return { stop: { kind: 'fault', text: 'at the fault', started: hasStarted || own, missed, status }, crash };
+  private next(state: Exclude<State, { name: 'stopped' }>, start: Start): Promise<State> {
+    switch (state.name) {
+      case 'running':
+        return this.running(start);
+      case 'sampling':
+        return this.sampling();
+      case 'at-event':
+        return this.atEvent(state.event, state.look);
+      case 'pausing':
+        return this.pausing(state.look, state.retries);
+    }
+  }
+
+  private async running({ realMs, fairMs }: Start): Promise<State> {
+    const { guest, stops } = this;
+    const { recorder, boot } = this.run;
+    const { after = Number.POSITIVE_INFINITY, timeout, leader } = stops;
+    const seconds = (performance.now() - realMs) / 1000;
+    const spent = stops.isDefaultTimeout ? (guest.clock.now() - fairMs) / 1000 : seconds;
+    if (seconds >= after) return pausing({ kind: 'after', text: `after ${after} s` });
+    if ((spent >= timeout && !this.wasTyped) || leader?.isOver) return pausing(this.atTimeOut());
+    if (await stops.awaited?.isMet()) return pausing(this.atAwaited());
+    this.plan.onProgress?.(seconds, boot.serial.text);
+    if (this.plan.history && seconds >= DECODER_AFTER && !stops.input) await decoder();
+
+    const event = await guest.advance(Math.min(POLL_MS, (after - seconds) * 1000));
+    const { nested } = recorder.exceptions.loops;
+    if (!nested && !recorder.ranOff) return { name: 'at-event', event };
+    const last = (await guest.pause()) ?? event;
+    return this.crashed(nested ? { ...nested, end: last === 'triple-fault' ? last : 'loop' } : recorder.ranOff);
+  }
+
+  private async atEvent(event: GuestEvent, look?: Look): Promise<State> {
+    const { guest, stops } = this;
+    switch (event) {
+      case 'running':
+        return look ? this.stopped(look) : { name: 'sampling' };
+      case 'breakpoint':
+        if (!(await this.codeStops.visit())) return look ? this.stopped(look) : RUNNING;
+        await this.sample();
+        return this.stopped({ kind: 'breakpoint', text: `at ${stops.until?.name}` });
+      case 'serial':
+        if (stops.awaited) return pausing(this.atAwaited());
+        return pausing({ kind: 'serial', text: `when the serial port showed ${patternText(stops.untilSerial ?? '')}` });
+      case 'signal':
+        return pausing({ kind: 'after', text: 'when the command ended QEMU' });
+      case 'lost-log':
+        return pausing({ kind: 'after', text: "when a command in QEMU's monitor took its log away from gdtlab" });
+      case 'triple-fault': {
+        const crash = await guest.crash();
+        await guest.settle();
+        if (!isResetRequest(crash, this.run.recorder.history)) return this.crashed(crash);
+        this.run.recorder.exceptions.allowOpen();
+        return this.ended('reset');
+      }
+      case 'reset':
+      case 'power-off':
+        return this.ended(event);
+    }
+  }
+
+  private async sampling(): Promise<State> {
+    const { guest, stops, examiner } = this;
+    const { boot, recorder, printed } = this.run;
+    const { all, first, owner } = await this.sample();
+    if (boot.hasStarted) this.startedAt ??= await this.seconds();
+    if (!guest.tracePlugin) await recorder.sample(all);
+    if (this.plan.failOn) await printed.readScreen();
+    const mayProbe = !this.staysUp || examiner.isHandlerPending;
+    const observation = await this.run.activity.observe(all, mayProbe, stops.leader?.longestPause);
+    const endless = this.endlessException();
+    if (endless) return this.pausedFor(this.crashed(endless));
+    const isDead = observation.activity === 'dead';
+    if (isDead && !stops.keepRunning) return this.dead(all);
+    await examiner.afterSample(observation);
+    if (!this.staysUp && stops.input) this.wasTyped = await stops.input.wasTyped(guest);
+
+    // A loader's menu is idle too, and then boots the kernel.
+    const isBootCode = owner === 'firmware' && boot.kernel.firmware === 'bios' && !runsFirmware(first, boot.owners);
+    const isKernel = boot.hasStarted && (!owner || (boot.owners.atEntry !== undefined && !(first.flags & FLAGS.IF)));
+    const isAtRest = isDead || (observation.idle !== undefined && (isBootCode || isKernel));
+    if (!isAtRest) return RUNNING;
+    const hasMoreToAwait = awaitsStop(stops) || this.staysUp || stops.input?.isOpen();
+    if (!hasMoreToAwait)
+      return pausing({
+        kind: 'idle',
+        text: 'when the kernel was idle',
+        details: { guest: 'waiting' },
+        rest: observation.idle,
+      });
+    return (await examiner.hasHandlerGivenUp(observation)) ? this.pausedFor(this.crashed()) : RUNNING;
+  }
+
+  private async pausing(look: Look, retries: number): Promise<State> {
+    const { guest } = this;
+    const { boot } = this.run;
+    if (retries === 0 && !look.isExact && guest.hasExitDevice && guest.tracePlugin) {
+      await this.sample();
+      await this.examiner.beforePause();
+    }
+    const event = await guest.pause();
+    if (event) return { name: 'at-event', event, look };
+    if (look.isExact && boot.hasStarted) return this.stopped(look);
+    const { first, owner } = await this.sample();
+    // A boot loader spends most of its time in calls to the BIOS, which has a table of its own.
+    const isInBiosCall = boot.hasStarted && owner === 'firmware' && runsFirmware(first, boot.owners);
+    if (!isInBiosCall || look.isExact || look.kind === 'halt' || retries === MOST_RETRIES) return this.stopped(look);
+    const next = await guest.advance(1);
+    const isStillRunning = ['running', 'serial', 'signal', 'lost-log'].includes(next);
+    return isStillRunning ? { name: 'pausing', look, retries: retries + 1 } : { name: 'at-event', event: next, look };
+  }
+
+  /** Every CPU has interrupts off, and does nothing. */
+  private async dead(cpus: readonly Registers[]): Promise<State> {
+    // The awaited text came before the halt, even if it is read after it.
+    if (this.stops.untilSerial !== undefined) await this.guest.settle();
+    if (this.run.boot.serial.matched) return { name: 'at-event', event: 'serial' };
+    const details = { guest: 'dead' } as const;
+    return cpus.every(({ halted }) => halted)
+      ? pausing({ kind: 'halt', text: 'when the kernel halted', details })
+      : pausing({ kind: 'idle', text: 'when the kernel was in an endless loop with interrupts off', details });
+  }
+
+  /** The guest has reset the machine or turned it off. */
+  private async ended(event: 'reset' | 'power-off'): Promise<State> {
+    const { reboots, exitStatus } = this.guest;
+    this.hasEnded = true;
+    await this.sample();
+    if (event === 'reset') this.ranSeconds = (await this.seconds()) - (this.startedAt ?? Number.POSITIVE_INFINITY);
+    if (event === 'reset' && reboots !== false)
+      return this.stopped({ kind: 'reset', text: 'when the guest reset the machine' });
+    const powerOff = exitStatus === undefined ? 'turned the machine off' : `ended QEMU with status ${exitStatus}`;
+    const { stop } = this.reached({
+      kind: 'halt',
+      text: `when the guest ${event === 'reset' ? 'ended QEMU by a reset' : powerOff}`,
+    });
+    return { name: 'stopped', reached: { stop: { ...stop, status: exitStatus ?? 0 } } };
+  }
+
+  private atAwaited(): Look {
+    return { kind: 'after', text: `at ${this.stops.awaited?.name}`, isExact: true };
+  }
+
+  private atTimeOut(): Look {
+    const { stops } = this;
+    const { activity } = this.run;
+    const text = `at the time-out of ${stops.timeout} s`;
+    const guest = activity.activity === 'dead' ? 'dead' : activity.isWaiting ? 'waiting' : 'working';
+    const details = stops.keepRunning
+      ? undefined
+      : ({ guest, owesExit: this.guest.hasExitDevice || undefined } as const);
+    const awaitsInput = guest === 'waiting' && stops.input?.isOpen() && !awaitsStop(stops);
+    return awaitsInput
+      ? { kind: 'idle', text: `${text}, when the kernel was waiting for input`, details }
+      : { kind: 'timeout', text, details };
+  }
+
+  private endlessException(): Fault | undefined {
+    const { guest } = this;
+    this.loopingSamples = guest.isLooping?.() ? this.loopingSamples + 1 : 0;
+    const times = this.loopingSamples >= LOOPING_SAMPLES ? 1 : ENDLESS_RETRIES;
+    return this.run.recorder.exceptions.retried(times, guest.tracePlugin);
+  }
+
+  /** That state, unless the guest has stopped by itself meanwhile. */
+  private async pausedFor(state: State): Promise<State> {
+    const event = await this.guest.pause();
+    return event ? { name: 'at-event', event } : state;
+  }
+
+  private crashed(crash?: Fault): State {
+    return { name: 'stopped', reached: { ...this.reached(AT_FAULT), crash } };
+  }
+
+  private stopped(look: Look): State {
+    return { name: 'stopped', reached: this.reached(look) };
+  }
+
+  private reached({ kind, text, details, rest }: Look): StopReached {
+    return { stop: { ...stopOf(kind, text, this.stops, this.run.boot), ...details }, rest };
+  }
+
+  /** The CPUs now, and whose table the first is on. */
+  private async sample(): Promise<{ all: Registers[]; first: Registers; owner: Owner }> {
+    const { boot, recorder } = this.run;
+    const all = await this.guest.registers();
+    const first = all[0] as Registers;
+    const owner = await boot.sample(this.guest, first);
+    if (boot.hasStarted) recorder.start();
+    return { all, first, owner };
   }
 
   /** Whether the guest is left to the user, however long it waits. */
@@ -126,182 +323,5 @@ export class StopWaiter {
 
   private async seconds(): Promise<number> {
     return (await this.guest.seconds()) ?? this.guest.clock.now() / 1000;
-  }
-
-  private async step({ realMs, fairMs }: Start): Promise<StopReached | undefined> {
-    const { guest, recorder, stops } = this;
-    const { after = Number.POSITIVE_INFINITY, timeout, leader } = stops;
-    const seconds = (performance.now() - realMs) / 1000;
-    const spent = stops.isDefaultTimeout ? (guest.clock.now() - fairMs) / 1000 : seconds;
-    if (seconds >= after) return this.look('after', `after ${after} s`);
-    if ((spent >= timeout && !this.wasTyped) || leader?.isOver) return this.timedOut();
-    if (await stops.awaited?.isMet()) return this.held();
-    this.plan.onProgress?.(seconds, this.boot.serial.text);
-    // A long run will need it, and no CPU waits for it now.
-    if (recorder && seconds >= DECODER_AFTER && !stops.input) await decoder();
-    const event = await guest.advance(Math.min(POLL_MS, (after - seconds) * 1000));
-    if (guest.firstNested) {
-      const last = (await guest.pause()) ?? event;
-      return this.crashed({ ...guest.firstNested, end: last === 'triple-fault' ? last : 'loop' });
-    }
-    if (!recorder?.ranOff) return this.react(event);
-    await guest.pause();
-    return this.crashed(recorder.ranOff);
-  }
-
-  /** Pauses the guest at once, wherever it is. */
-  private async held(): Promise<StopReached> {
-    const text = `at ${this.stops.awaited?.name}`;
-    const event = await this.guest.pause();
-    const reached = event && (await this.react(event));
-    if (!reached && !this.boot.hasStarted) await this.sample();
-    return reached || this.ended('after', text);
-  }
-
-  private async timedOut(): Promise<StopReached> {
-    const { activity, stops, guest } = this;
-    const text = `at the time-out of ${stops.timeout} s`;
-    const doing = activity.activity === 'dead' ? 'dead' : activity.isWaiting ? 'waiting' : 'working';
-    const isIdle = doing === 'waiting' && stops.input?.isOpen() && !awaitsStop(stops);
-    const reached = await this.look(
-      isIdle ? 'idle' : 'timeout',
-      isIdle ? `${text}, when the kernel was waiting for input` : text,
-    );
-    if (reached.crash || this.hasEnded || stops.keepRunning) return reached;
-    return { ...reached, stop: { ...reached.stop, guest: doing, owesExit: guest.hasExitDevice || undefined } };
-  }
-
-  private async react(event: GuestEvent): Promise<StopReached | undefined> {
-    const { guest } = this;
-    switch (event) {
-      case 'running':
-        return this.poll();
-      case 'breakpoint':
-        if (!(await this.codeStops.visit())) return undefined;
-        await this.sample();
-        return this.ended('breakpoint', `at ${this.stops.until?.name}`);
-      case 'serial':
-        if (this.stops.awaited) return this.held();
-        return this.look('serial', `when the serial port showed ${patternText(this.stops.untilSerial ?? '')}`);
-      case 'signal':
-        return this.look('after', 'when the command ended QEMU');
-      case 'lost-log':
-        return this.look('after', "when a command in QEMU's monitor took its log away from gdtlab");
-      case 'triple-fault': {
-        const crash = await guest.crash();
-        await guest.settle();
-        if (!isResetRequest(crash, this.recorder?.history ?? [])) return this.crashed(crash);
-        this.recorder?.exceptions.allowOpen();
-        return this.react('reset');
-      }
-    }
-    this.hasEnded = true;
-    await this.sample();
-    if (event === 'reset') {
-      this.ranSeconds = (await this.seconds()) - (this.startedAt ?? Number.POSITIVE_INFINITY);
-      if (guest.reboots !== false) return this.ended('reset', 'when the guest reset the machine');
-    }
-    const status = guest.exitStatus;
-    const how =
-      event === 'reset'
-        ? 'ended QEMU by a reset'
-        : status === undefined
-          ? 'turned the machine off'
-          : `ended QEMU with status ${status}`;
-    const { stop } = this.ended('halt', `when the guest ${how}`);
-    return { stop: { ...stop, status: status ?? 0 } };
-  }
-
-  /** The CPUs now, and whose table the first is on. */
-  private async sample(): Promise<{ all: Registers[]; first: Registers; owner: Owner }> {
-    const all = await this.guest.registers();
-    const first = all[0] as Registers;
-    const owner = await this.boot.sample(this.guest, first);
-    if (this.boot.hasStarted && this.guest.missesBreakpoints) this.recorder?.start();
-    return { all, first, owner };
-  }
-
-  private async poll(): Promise<StopReached | undefined> {
-    const { guest, boot, stops, endings } = this;
-    const { all, first, owner } = await this.sample();
-    if (boot.hasStarted) this.startedAt ??= await this.seconds();
-    if (!guest.tracePlugin) await this.recorder?.sample(all);
-    if (this.plan.failOn) await this.printed.readScreen();
-    const mayProbe = !this.staysUp || endings.isPending;
-    const { activity, idle, progress } = await this.activity.observe(all, mayProbe, stops.leader?.longestPause);
-    const endless = await this.endlessException();
-    if (endless) return this.crashed(endless);
-    if (activity === 'dead' && !stops.keepRunning) {
-      // The awaited text came before the halt, even if it is read after it.
-      if (stops.untilSerial !== undefined) {
-        await guest.settle();
-        if (boot.serial.matched) return this.react('serial');
-      }
-      const isHalted = all.every(({ halted }) => halted);
-      const reached = await (isHalted
-        ? this.look('halt', 'when the kernel halted')
-        : this.look('idle', 'when the kernel was in an endless loop with interrupts off'));
-      return reached.crash || this.hasEnded ? reached : { stop: { ...reached.stop, guest: 'dead' } };
-    }
-    await this.checkpoints.consider(progress, () =>
-      endings.stuck(activity === 'dead' || idle !== undefined, activity !== 'dead'),
-    );
-    // A loader's menu is idle too, and then boots the kernel.
-    const stuckEarly = owner === 'firmware' && boot.kernel.firmware === 'bios' && !runsFirmware(first, boot.owners);
-    const isKernel = boot.hasStarted && (!owner || (boot.owners.atEntry !== undefined && !(first.flags & FLAGS.IF)));
-    if (!this.staysUp && stops.input) this.wasTyped = await stops.input.wasTyped(guest);
-    if (activity !== 'dead' && !(idle && (stuckEarly || isKernel))) return undefined;
-    if (!awaitsStop(stops) && !this.staysUp && !stops.input?.isOpen()) {
-      const reached = await this.look('idle', 'when the kernel was idle');
-      return reached.crash || this.hasEnded ? reached : { rest: idle, stop: { ...reached.stop, guest: 'waiting' } };
-    }
-    // The wait goes on, unless this is an exception handler that has given up.
-    await guest.settle();
-    if (!endings.mayBeStuck || progress === this.examined) return undefined;
-    this.examined = progress;
-    const stuck = (): Promise<FinalException | undefined> => endings.stuck(true, activity !== 'dead');
-    const ending = await (guest.frozen?.(stuck) ?? stuck());
-    if (!ending || isMeant(ending)) return undefined;
-    const event = await guest.pause();
-    return event ? this.react(event) : this.faulted(ending);
-  }
-
-  /** It pauses the guest if there is one. */
-  private async endlessException(): Promise<Fault | undefined> {
-    const { guest } = this;
-    if (guest.tracePlugin) {
-      const fault = this.endings.retrying(ENDLESS_RETRIES);
-      return fault && (await guest.pause()) === undefined ? fault : undefined;
-    }
-    this.loops = guest.isLooping() ? this.loops + 1 : 0;
-    const fault = this.loops > 2 && (await guest.pause()) === undefined && (await guest.exceptions()).at(-1);
-    return fault && !this.boot.allows(linearIp(fault.registers)) ? { ...fault, end: 'loop' } : undefined;
-  }
-
-  private async look(kind: StopKind, text: string): Promise<StopReached> {
-    const { guest, boot } = this;
-    // While QEMU stops, the guest may yet end it.
-    this.intended = [kind, text];
-    if (guest.hasExitDevice && guest.tracePlugin) await this.sample().then(() => this.checkpoints.take());
-    for (let tries = 0; ; tries++) {
-      const event = await guest.pause();
-      if (event) return (await this.react(event)) ?? this.ended(kind, text);
-      const { first, owner } = await this.sample();
-      // A boot loader spends most of its time in calls to the BIOS, which has a table of its own.
-      const inCall = boot.hasStarted && owner === 'firmware' && runsFirmware(first, boot.owners) && kind !== 'halt';
-      if (!inCall || tries === RETRIES) break;
-      const next = await guest.advance(1);
-      if (!['running', 'serial', 'signal', 'lost-log'].includes(next))
-        return (await this.react(next)) ?? this.ended(kind, text);
-    }
-    return this.ended(kind, text);
-  }
-
-  private async crashed(fault: Fault): Promise<StopReached> {
-    return this.faulted(await this.endings.behind(fault));
-  }
-
-  private ended(kind: StopKind, text: string): StopReached {
-    return { stop: stopOf(kind, text, this.stops, this.boot) };
   }
 }

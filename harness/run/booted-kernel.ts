@@ -5,9 +5,9 @@ import { InputError } from '../../errors/errors.ts';
 import { openElf } from '../../inputs/elf.ts';
 import type { Kernel } from '../../inputs/kernel.ts';
 import { recognise } from '../../inputs/kernel.ts';
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { keysOf, valuesOf } from '../engines/qemu/command-line.ts';
-import { devicesOf, drivesOf, isUefi, machineProperty } from '../engines/qemu/machine-config.ts';
+import { devicesOf, drivesOf, isUefi, machineProperty } from '../engines/qemu/command-line/machine-config.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import { keysOf, valuesOf } from '../engines/qemu/command-line/syntax.ts';
 
 /** The files that the machine may boot, likeliest first, as the command line names them. */
 export function bootedBy(all: readonly Argument[], cwd: string): string[] {

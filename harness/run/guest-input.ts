@@ -2,9 +2,9 @@
 
 import { statSync, utimesSync } from 'node:fs';
 import type { Guest } from '../engines/machine.ts';
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { has, keysOf, valuesOf } from '../engines/qemu/command-line.ts';
-import { hasNetwork, hasOwnDebugger } from '../engines/qemu/machine-config.ts';
+import { hasNetwork, hasOwnDebugger } from '../engines/qemu/command-line/machine-config.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import { has, keysOf, valuesOf } from '../engines/qemu/command-line/syntax.ts';
 import type { Request } from './stand-in.ts';
 
 /** Linux updates a terminal's time of access only when that is some seconds old. */

@@ -1,8 +1,8 @@
 // Once gdtlab has looked at the user's QEMU, it lets that go on as it would have, or ends it.
 
 import { setTimeout } from 'node:timers/promises';
+import { actionsOf } from '../engines/qemu/command-line/machine-config.ts';
 import type { QemuGuest } from '../engines/qemu/guest.ts';
-import { actionsOf } from '../engines/qemu/machine-config.ts';
 
 /** QEMU has to put the terminal back, and to flush its disks. */
 const QUIT_MS = 10_000;

@@ -4,7 +4,7 @@ import { statSync } from 'node:fs';
 import { scratchRoot } from '../../host/guardian.ts';
 import { triesOlderPlugin } from '../../host/plugin.ts';
 import { tryTool } from '../../host/tools.ts';
-import { escapeCommas } from '../engines/qemu/command-line.ts';
+import { escapeCommas } from '../engines/qemu/command-line/syntax.ts';
 
 const TEST_STATUS = 42;
 const answers = new Map<string, Promise<boolean>>();

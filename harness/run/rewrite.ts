@@ -1,8 +1,8 @@
 // A user's QEMU command line, changed only as far as recording it needs.
 
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { has, partsOf, valuesOf, without } from '../engines/qemu/command-line.ts';
-import { asksForHardware, devicesOf, drivesOf, hasNetwork, machineProperty } from '../engines/qemu/machine-config.ts';
+import { asksForHardware, devicesOf, machineProperty } from '../engines/qemu/command-line/machine-config.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import { has, valuesOf, without } from '../engines/qemu/command-line/syntax.ts';
 
 /** Only the software CPU shows exceptions and takes the plugin. */
 function onSoftware(all: readonly Argument[]): Argument[] {
@@ -55,30 +55,4 @@ export function rewritten(
   canOpenWindow: boolean,
 ): Argument[] {
   return withConsoles(withDisplay(onSoftware(without(all, 'd', 'D', 'S')), canOpenWindow), described);
-}
-
-/** For a second run, which must leave no trace and open no port that the first had. */
-export function quiet(all: readonly Argument[]): Argument[] {
-  const shared = 's gdb vnc spice display nographic curses monitor qmp qmp-pretty pidfile snapshot trace plugin'.split(
-    ' ',
-  );
-  const muted = without(all, ...shared).map((each): Argument => {
-    const { name, value = '' } = each;
-    if (name === 'chardev')
-      return { name, value: ['null', ...partsOf(value).filter((part) => /^(id|mux)=/.test(part))].join() };
-    return /^(serial|parallel|debugcon)$/.test(name) && !/^(chardev:|none$)/.test(value)
-      ? { name, value: 'null' }
-      : each;
-  });
-  return [...muted, { name: 'snapshot' }];
-}
-
-/** Why a second run of this command line would reach beyond itself, if it would. */
-export function sideEffectOf(all: readonly Argument[], described: readonly Argument[]): string | undefined {
-  if (hasNetwork(described)) return 'the guest has a network, which a second run must not use';
-  if (has(described, 'fsdev', 'virtfs')) return 'the guest shares a folder, which a second run must not touch';
-  // QEMU's -snapshot covers only the drives of -drive and its short forms.
-  const writes =
-    has(all, 'readconfig') || (has(all, 'blockdev') && drivesOf(described).some(({ isWritable }) => isWritable));
-  return writes ? 'a second run could write to the files of -blockdev or -readconfig' : undefined;
 }

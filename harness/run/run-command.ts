@@ -99,7 +99,7 @@ export async function runCommand(
     const living = new Set<number>();
     await standIns.listen((request) => {
       living.add(request.pid);
-      const report = watchQemu(request, { ...options, signal: undefined }).finally(() => living.delete(request.pid));
+      const report = watchQemu(request, options).finally(() => living.delete(request.pid));
       runs.push({ request, report });
     });
     let unseen: UnseenQemus | undefined;

@@ -2,7 +2,7 @@
 
 import { tmpdir } from 'node:os';
 import { relative } from 'node:path';
-import { parseArguments, valuesOf, wordsOf } from '../engines/qemu/command-line.ts';
+import { parseArguments, valuesOf, wordsOf } from '../engines/qemu/command-line/syntax.ts';
 import type { Request } from './stand-in.ts';
 
 const MOST_DIFFERENCE = 100;

@@ -7,8 +7,8 @@ import { fileError } from '../../host/byte-source.ts';
 import { makePipes, openPipe } from '../../host/pipe.ts';
 import { findCommand } from '../../host/programs.ts';
 import { commandLine } from '../../host/tools.ts';
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { has, valuesOf } from '../engines/qemu/command-line.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import { has, valuesOf } from '../engines/qemu/command-line/syntax.ts';
 import type { Request } from './stand-in.ts';
 
 /** The lines that each of gdtlab's own items starts an entry with. */

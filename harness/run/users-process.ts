@@ -9,11 +9,11 @@ import { removeFolder } from '../../host/scratch.ts';
 import { AwaitedSocket } from '../../host/socket.ts';
 import { Tail } from '../../host/tail.ts';
 import { Changes } from '../../host/waiting.ts';
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { wordsOf } from '../engines/qemu/command-line.ts';
+import { Qmp } from '../engines/qemu/clients/qmp.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import { wordsOf } from '../engines/qemu/command-line/syntax.ts';
 import type { QemuConnection } from '../engines/qemu/process.ts';
 import { GDB_CHARDEV } from '../engines/qemu/process.ts';
-import { Qmp } from '../engines/qemu/qmp.ts';
 import type { Request } from './stand-in.ts';
 
 const POLL_MS = 50;

@@ -7,11 +7,9 @@ import { sendSignal } from '../../host/guardian.ts';
 import { isAlive } from '../../host/process-info.ts';
 import { listOf } from '../../inputs/list-of.ts';
 import type { Result } from '../../report/result.ts';
-import { examine } from '../check/check.ts';
+import { checkKernel } from '../check/check.ts';
 import type { CheckOptions } from '../check/options.ts';
 import { DEFAULT_SECONDS } from '../check/options.ts';
-import type { Argument } from '../engines/qemu/command-line.ts';
-import { escapeCommas, has, isQuestion, parseArguments, valuesOf, without } from '../engines/qemu/command-line.ts';
 import {
   asksForHardware,
   drivesOf,
@@ -20,7 +18,16 @@ import {
   memoryOf,
   modulesOf,
   withConfigFiles,
-} from '../engines/qemu/machine-config.ts';
+} from '../engines/qemu/command-line/machine-config.ts';
+import type { Argument } from '../engines/qemu/command-line/syntax.ts';
+import {
+  escapeCommas,
+  has,
+  isQuestion,
+  parseArguments,
+  valuesOf,
+  without,
+} from '../engines/qemu/command-line/syntax.ts';
 import { MONITOR_SECONDS } from '../engines/qemu/process.ts';
 import { bootedBy, kernelOf } from './booted-kernel.ts';
 import { endsByItself } from './hand-back.ts';
@@ -97,8 +104,6 @@ export async function watchQemu(request: Request, options: WatchOptions): Promis
       ? 'QEMU was ended before the kernel had started'
       : 'QEMU ended before it ran the guest. If it has refused its command line, its own message is above';
     return { input, error: new EnvironmentError(why), isTrial: !hasBegun };
-  } finally {
-    launcher?.disks.remove();
   }
 }
 
@@ -125,12 +130,14 @@ function judged(
     // Bochs runs elsewhere, and so needs whole paths.
     return { name: 'drive', value: `file=${escapeCommas(resolve(cwd, disk))},index=${index}` };
   });
-  return examine(
+  return checkKernel(
     input,
     kernelOf(described, file, cwd, listOf(options.symbols).at(-1)),
-    { ...options, ...machine },
+    // The signal reaches the user's QEMU through the command.
+    { ...options, ...machine, signal: undefined },
     {
       launcher,
+      interrupt: options.signal,
       keepRunning,
       input: launcher.input,
       // A clock that jumps ahead would cut short a wait for the user or the network.

@@ -14,8 +14,12 @@ import { extentOf, hasTableName, headOf, isMachineCode, looksLikeTable, MOST_BYT
 export const RUN_IT =
   'To judge the table that the kernel really loads, use `gdtlab check KERNEL`, or put `gdtlab run --` before the command that starts QEMU';
 
-/** The file holds no table, or holds one that its code has yet to build. */
+/** The file holds no table that can be judged. */
 export class NoTable extends InputError {}
+/** It holds one that its code has yet to build. */
+export class BuiltAtRunTime extends NoTable {}
+/** It holds more than one, and nothing says which is meant. */
+export class SeveralTables extends InputError {}
 
 /** Past so many labels, only those with a telling name are looked at. */
 const FEW = 400;
@@ -56,7 +60,7 @@ export async function chooseTable(binary: Binary, options: TableOptions & { symb
       .map(({ table }) => shortName(table.name))
       .slice(0, 8)
       .join(', ');
-  if (best.length > 1) throw new InputError(`it has several tables (${names(best)}); choose one with --symbol`);
+  if (best.length > 1) throw new SeveralTables(`it has several tables (${names(best)}); choose one with --symbol`);
   const [chosen] = best;
   if (!chosen) throw noTable(labels);
   const others = [...all, ...(empty ?? []).map((table) => ({ table }))].filter(
@@ -143,7 +147,7 @@ async function tableAt(binary: Binary, found: Found, unchecked: Unchecked[], opt
   const lacksCode = !quads.some((quad) => isCode(decode(quad)));
   if (!quads.some((quad) => quad & ACCESS_BYTE) || (changes.length > 0 && lacksCode)) {
     const by = changes[0] ? `, by ${changes[0].by}` : '';
-    throw new NoTable(
+    throw new BuiltAtRunTime(
       `${name} holds no ${changes[0] ? 'code segment' : 'descriptor'} in the file, so it is built at run time${by}. ${RUN_IT}`,
     );
   }

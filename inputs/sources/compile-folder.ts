@@ -2,7 +2,7 @@
 
 import { existsSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
-import { InputError, lineError, quoted } from '../../errors/errors.ts';
+import { InputError, LocatedError, quoted } from '../../errors/errors.ts';
 import { tryTool } from '../../host/tools.ts';
 import type { Binary } from '../locating/binary.ts';
 
@@ -40,15 +40,20 @@ export interface Complaint {
 }
 
 /** A tool's own words on a source that it does not take. */
-export class ToolError extends InputError {
+export class ToolError extends LocatedError {
+  constructor(
+    problem: string,
+    line?: number,
+    private readonly said = '',
+  ) {
+    super(problem, line);
+  }
+
   /** The included file that it did not find. */
   get missing(): string | undefined {
     const [, ...names] =
       /(\S+): No such file|'(\S+)' file not found|include file [`'](\S+)'|can't open (\S+) for/.exec(
-        this.message
-          .split('says:')
-          .at(-1)
-          ?.replace(/': No such.*/, "'") ?? '',
+        this.said.replace(/': No such.*/, "'"),
       ) ?? [];
     return names.find(Boolean);
   }
@@ -124,7 +129,7 @@ export class CompileFolder {
       );
     const where = isOwn(file) || !file ? '' : `${real(file)}:${line}: `;
     const text = `${tool.name} says: ${where}${real(message)}`;
-    return new ToolError(isOwn(file) ? lineError(line, text).message : text);
+    return new ToolError(text, isOwn(file) ? line : undefined, real(message));
   }
 }
 

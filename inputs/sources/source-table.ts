@@ -1,7 +1,7 @@
 // A table in source code. The language's own tool is the parser.
 
 import { relative } from 'node:path';
-import { EnvironmentError, InputError } from '../../errors/errors.ts';
+import { briefly, EnvironmentError, InputError, LocatedError } from '../../errors/errors.ts';
 import { withScratch } from '../../host/scratch.ts';
 import { looksMeant } from '../../tables/descriptor-heuristics.ts';
 import { literalArrays } from '../../tables/formats/arrays.ts';
@@ -10,7 +10,7 @@ import { fromBytes, type Table, type TableOptions } from '../../tables/table.ts'
 import { listed } from '../../x86/describe.ts';
 import { decode, isCode } from '../../x86/descriptor.ts';
 import type { Binary } from '../locating/binary.ts';
-import { chooseTable, NoTable, RUN_IT } from '../locating/choose.ts';
+import { BuiltAtRunTime, chooseTable, NoTable, RUN_IT, SeveralTables } from '../locating/choose.ts';
 import { hasTableName, headOf, MOST_BYTES } from '../locating/shapes.ts';
 import { readC, readCpp } from './c.ts';
 import { CompileFolder, type Product, type Source, ToolError } from './compile-folder.ts';
@@ -41,7 +41,7 @@ export async function sourceTable(
   languages: readonly SourceLanguage[],
   options: Options,
 ): Promise<Table> {
-  let failure: Error | undefined;
+  let failure: ToolError | EnvironmentError | undefined;
   for (const language of languages) {
     try {
       return await tableOf(await productOf(source, language), options);
@@ -55,15 +55,15 @@ export async function sourceTable(
   const literal =
     arrays.length > 0 && !mayBeTable
       ? await chooseTable(literalBinary(arrays, source.text), options).catch((error: Error) => {
-          if (error instanceof NoTable && !error.message.includes('so it is built')) return undefined;
+          if (error instanceof NoTable && !(error instanceof BuiltAtRunTime)) return undefined;
           throw error;
         })
       : undefined;
   if (literal) return noted(literal, failure);
   if (failure instanceof EnvironmentError) throw failure;
-  throw new InputError(
-    `${failure?.message}\n  If it needs its project, pass -I FOLDER and -D NAME=VALUE, or build it and use \`gdtlab explain FILE.o\`. ${RUN_IT}`,
-  );
+  const advice = `If it needs its project, pass -I FOLDER and -D NAME=VALUE, or build it and use \`gdtlab explain FILE.o\`. ${RUN_IT}`;
+  const { problem, line } = failure as ToolError;
+  throw new LocatedError(`${problem}\n  ${advice}`, line);
 }
 
 /** An included file that is nowhere on the path is taken from the repository, if that has only one of its name. */
@@ -72,12 +72,11 @@ async function productOf(source: Source, language: SourceLanguage): Promise<Prod
   try {
     return await withScratch((cwd) => readers[language](new CompileFolder(cwd, source)));
   } catch (error) {
-    const folders = error instanceof ToolError && error.missing ? foldersHolding(error.missing, path) : [];
+    if (!(error instanceof ToolError)) throw error;
+    const folders = error.missing ? foldersHolding(error.missing, path) : [];
     const [folder, other] = folders;
-    if (other)
-      throw new ToolError(
-        `${(error as Error).message}. Choose its folder: ${listed(folders.map((each) => `-I ${relative('.', each)}`))}`,
-      );
+    const choices = listed(folders.map((each) => `-I ${relative('.', each)}`));
+    if (other) throw new ToolError(`${error.problem}. Choose its folder: ${choices}`, error.line);
     if (!folder || include.includes(folder) || include.length > MOST_FOLDERS) throw error;
     return productOf({ ...source, include: [...include, folder] }, language);
   }
@@ -85,7 +84,7 @@ async function productOf(source: Source, language: SourceLanguage): Promise<Prod
 
 function noted(table: Table, omission?: Error): Table {
   if (!omission) return table;
-  const why = omission.message.split(/\. Install|\n/)[0] ?? '';
+  const why = briefly(omission);
   const unchecked = [...(table.reading?.unchecked ?? []), { what: 'the rest of the file', why }];
   return { ...table, reading: { ...table.reading, unchecked } };
 }
@@ -100,9 +99,7 @@ async function tableOf({ readings, ifTheyDiffer, areRivals, omission }: Product,
     if (ifTheyDiffer && !areRivals && reason instanceof NoTable && tablesDiffer(readings))
       throw new InputError(ifTheyDiffer);
     // What was left out may have been the table.
-    throw omission && !String(reason).includes('so it is built') && !String(reason).includes('several')
-      ? omission
-      : reason;
+    throw omission && !(reason instanceof BuiltAtRunTime || reason instanceof SeveralTables) ? omission : reason;
   }
   const differ = others.some(
     ({ quads, limit }) => String(quads.slice(1)) !== String(table.quads.slice(1)) || limit !== table.limit,

@@ -1,6 +1,6 @@
 // Where an address is in the user's program.
 
-import { holds, type LinkedProgram } from '../../diagnosis/search/linked-addresses.ts';
+import { holds, type LinkedProgram } from '../../capture/linked-addresses.ts';
 import { InputError, inFile } from '../../errors/errors.ts';
 import { demangle } from '../../host/demangler.ts';
 import { fitting, parseNumber } from '../../x86/numbers.ts';

@@ -1,6 +1,6 @@
 // A table from a JSON or YAML spec.
 
-import { InputError, quoted } from '../../errors/errors.ts';
+import { FieldError, InputError, quoted } from '../../errors/errors.ts';
 import { didYouMean } from '../../errors/suggest.ts';
 import { decode, isCode, type Mode } from '../../x86/descriptor.ts';
 import { hex, parseNumber } from '../../x86/numbers.ts';
@@ -42,7 +42,7 @@ export function parseSpec(text: string, chosenMode?: Mode): Table {
     });
   } catch (error) {
     throw error instanceof InputError
-      ? errorAt([error.message.startsWith('GDTR limit') ? 'limit' : 'base'], error.message)
+      ? errorAt([error instanceof FieldError ? error.field : 'base'], error.message)
       : error;
   }
 }
@@ -85,7 +85,8 @@ function place(
     if (slot + blueprint.slots(mode) > MAX_ENTRIES) throw errorAt(path, `a table holds at most ${MAX_ENTRIES} entries`);
     const gap = raw(...new Array<bigint>(slot - next).fill(0n));
     next = slot + blueprint.slots(mode);
-    const blame = (error: InputError): InputError => errorAt(path, error.message, /^\w+/.exec(error.message)?.[0]);
+    const blame = (error: InputError): InputError =>
+      errorAt(path, error.message, error instanceof FieldError ? error.field : undefined);
     return [{ blueprint: gap }, { name: entry.name, blueprint, blame }];
   });
 }

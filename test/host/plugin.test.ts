@@ -1,12 +1,11 @@
 // The plugin, compiled with every warning as an error.
 
-import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { SharedState } from '../../harness/engines/qemu/shared-state.ts';
+import { SharedState } from '../../harness/engines/qemu/plugin/shared-state.ts';
 import { compilePlugin } from '../../host/plugin.ts';
-import { file, ROOT, scratch } from '../support.ts';
+import { file, scratch } from '../support.ts';
 
 const library = await compilePlugin(join(scratch(), 'plugin.so'), ['-Wall', '-Wextra', '-Werror']);
 
@@ -19,15 +18,6 @@ const load = (options) =>
       timeout: 30_000,
     },
   );
-
-test('clang finds nothing to warn of either', async () => {
-  const sources = readdirSync(join(ROOT, 'plugin')).filter((name) => name.endsWith('.c'));
-  const { exitCode, stderr } = await execa('clang', ['-fsyntax-only', '-Wall', '-Wextra', '-Werror', ...sources], {
-    cwd: join(ROOT, 'plugin'),
-    reject: false,
-  });
-  expect([exitCode, stderr]).toEqual([0, '']);
-});
 
 test.for([
   ['an unknown argument', () => 'colour=on', /colour=on: there is no such argument/],

@@ -59,3 +59,6 @@ export const either = (wrong, right = '') => `\n%ifdef FIXED\n${right}\n%else\n$
 export const eitherC = (wrong, right = '') => `\n#ifdef FIXED\n${right}\n#else\n${wrong}\n#endif\n`;
 
 export const anyKernel = (text, ...defines) => (text.includes('void kmain') ? cKernel : asmKernel)(text, ...defines);
+
+/** One of those in another folder of cases/. */
+export const kernelIn = (folder, name, ...defines) => built(join(CASES, folder, name), defines);

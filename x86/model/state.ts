@@ -111,3 +111,14 @@ export function upperHalfProblem(cpu: Cpu, selector: number, descriptor: Descrip
   if ((selector | 7) + 8 > (tableOf(cpu, selector)?.limit ?? 0)) return 'upper-half-beyond-table';
   return descriptor.reserved & 0x1f00 ? 'upper-half-type' : undefined;
 }
+
+/** The TSS as it would be if its fields sat `shift` bytes earlier. */
+export function shifted(tr: TaskRegister, shift: number): TaskRegister {
+  const bytes = new Uint8Array(tr.bytes.length);
+  if (shift > 0) bytes.set(tr.bytes.subarray(shift));
+  else bytes.set(tr.bytes.subarray(0, shift), -shift);
+  return { ...tr, bytes };
+}
+
+/** How far padding, or a field of the wrong width, moves the stacks. */
+export const SHIFTS = [4, 8, -2, -4, 2] as const;

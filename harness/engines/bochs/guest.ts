@@ -54,7 +54,7 @@ export class BochsGuest extends BochsMachine implements Guest {
     private readonly port: Socket,
     private readonly serial: Serial,
     private readonly options: GuestSettings,
-    private readonly recording: Recording,
+    recording: Recording,
   ) {
     const [cpus, speed] = [options.cpus, recording.ownClock ? SLOW : SPEED];
     super(folder, [...settings, 'com1: enabled=1, mode=file, dev=serial'], cpus, true, speed);
@@ -78,7 +78,7 @@ export class BochsGuest extends BochsMachine implements Guest {
 
   /** `show int` does not say which CPU returns. */
   get showsReturns(): boolean {
-    return this.recording.listener !== undefined && !this.missesBreakpoints;
+    return !this.missesBreakpoints;
   }
 
   get editor(): GuestEditor {
@@ -169,12 +169,6 @@ export class BochsGuest extends BochsMachine implements Guest {
           `${tick - (incidents[index]?.tick ?? 0n)} ${chain[0]?.vector} ${chain[0]?.errorCode} ${chain[0]?.cr2}`,
       );
     return incidents.length === LOOP && new Set(keys).size === 1;
-  }
-
-  async exceptions(): Promise<Fault[]> {
-    const incident = parseIncidents(this.log.marked).at(-1);
-    const fault = incident && !this.hasTripleFault && (await this.replay.faultAt(incident));
-    return fault ? [fault] : [];
   }
 
   async msrs(): Promise<Msrs[] | undefined> {

@@ -54,7 +54,7 @@ function debuggerFlag(file: string): string {
 
 export class BochsMachine implements Machine {
   readonly process: EmulatorProcess;
-  readonly log = new Tail(1 << 16, 'exception(0x');
+  readonly log = new Tail(1 << 16);
   protected onLine?: (line: string) => void;
   private readonly pending: { answer?: string }[] = [{}];
   private unread = '';

@@ -42,7 +42,6 @@ export class ExceptionReplay {
   ) {}
 
   add(line: string): void {
-    if (!this.recording.listener) return;
     if (this.text.length < MOST_TEXT) this.text += line;
     else this.hasSkipped = true;
   }
@@ -68,7 +67,7 @@ export class ExceptionReplay {
       if ('chain' in item) await this.raised(item);
       else if (!item.isReturn) this.frames.push({});
       else if (this.frames.pop()?.isTold || item.ring === 3)
-        await this.recording.listener?.({ kind: 'step', cause: 'return', cpu: 0, site: 0n, next: item.next });
+        await this.recording.listener({ kind: 'step', cause: 'return', cpu: 0, site: 0n, next: item.next });
       if (this.frames.length > MOST_DEPTH) this.frames.splice(MOST_DEPTH / 2, 1);
     }
   }
@@ -80,7 +79,7 @@ export class ExceptionReplay {
   }
 
   /** The CPU at an exception. Nothing if the replay is past it. */
-  async faultAt({ tick, cpu, chain, interrupt, reason }: Incident): Promise<Fault | undefined> {
+  private async faultAt({ tick, cpu, chain, interrupt, reason }: Incident): Promise<Fault | undefined> {
     if (tick <= this.tick || this.isClosed) return tick === this.tick ? this.last : undefined;
     this.machine ??= this.start();
     const { machine } = this;
@@ -138,7 +137,7 @@ export class ExceptionReplay {
     if (!fault) return;
     frame.isTold = true;
     const { registers, chain, cpu } = fault;
-    await this.recording.listener?.({
+    await this.recording.listener({
       kind: 'delivery',
       address: registers.mode === 'real' ? undefined : linearIp(registers),
       cpl: registers.cpl,

@@ -3,9 +3,9 @@
 import { createConnection, type Socket } from 'node:net';
 import { EnvironmentError } from '../../../errors/errors.ts';
 import { Changes } from '../../../host/waiting.ts';
-import { QemuMachine } from './monitor.ts';
+import { QemuMachine } from './clients/monitor.ts';
+import { Qmp } from './clients/qmp.ts';
 import { MONITOR_SECONDS } from './process.ts';
-import { Qmp } from './qmp.ts';
 
 export class AttachedQemu extends QemuMachine {
   /** QEMU's run state when gdtlab came. */

@@ -8,9 +8,9 @@ import { LinearMemory, type PhysicalMemory } from '../../../x86/paging.ts';
 import { CACHE, FLAGS } from '../../../x86/register-bits.ts';
 import type { Registers } from '../../../x86/registers.ts';
 import { IO_BITMAP_BYTES } from '../../../x86/tss.ts';
-import type { Argument } from './command-line.ts';
-import type { ExitDevice } from './machine-config.ts';
-import { exitDeviceOf } from './machine-config.ts';
+import type { ExitDevice } from './command-line/machine-config.ts';
+import { exitDeviceOf } from './command-line/machine-config.ts';
+import type { Argument } from './command-line/syntax.ts';
 
 /** Where the real device is moved to, so that the monitor can still end QEMU with the guest's status. */
 const SPARE_PORT = 0x5f0;

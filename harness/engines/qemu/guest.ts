@@ -9,17 +9,17 @@ import type { Msrs, Registers } from '../../../x86/registers.ts';
 import { movedTo } from '../../../x86/registers.ts';
 import type { Guest, GuestEvent, Recording } from '../machine.ts';
 import type { Consoles } from '../serial.ts';
-import { Breakpoints } from './breakpoints.ts';
+import { Breakpoints } from './clients/breakpoints.ts';
+import { QemuMachine } from './clients/monitor.ts';
+import { QmpRefusal } from './clients/qmp.ts';
+import { Ram } from './clients/ram.ts';
+import { actionsOf, drivesOf, hasOwnDebugger } from './command-line/machine-config.ts';
 import { type ExitPort, mayUsePort } from './exit-port.ts';
-import { actionsOf, drivesOf, hasOwnDebugger } from './machine-config.ts';
-import { QemuMachine } from './monitor.ts';
+import type { TracerSetup } from './log/tracer.ts';
+import { Tracer } from './log/tracer.ts';
+import type { QemuTracePlugin } from './plugin/trace-plugin.ts';
 import type { QemuConnection } from './process.ts';
 import type { QemuSetup } from './qemu-setup.ts';
-import { QmpRefusal } from './qmp.ts';
-import { Ram } from './ram.ts';
-import type { QemuTracePlugin } from './trace-plugin.ts';
-import type { TracerSetup } from './tracer.ts';
-import { Tracer } from './tracer.ts';
 
 /** How long QEMU may take to send an event that is sure to come. */
 const EVENT_MS = 10_000;
@@ -85,7 +85,7 @@ export class QemuGuest extends QemuMachine implements Guest {
 
   get aborted(): boolean {
     const { ended, output } = this.qemu.process;
-    return ended && this.tracer.exceptions.abort(output.text) !== undefined;
+    return ended && this.tracer.crashLog.abort(output.text) !== undefined;
   }
 
   get lacksBreakpoints(): boolean {
@@ -94,10 +94,6 @@ export class QemuGuest extends QemuMachine implements Guest {
 
   get showsReturns(): boolean {
     return this.tracePlugin !== undefined;
-  }
-
-  get firstNested(): Fault | undefined {
-    return this.tracer.exceptions.firstNested;
   }
 
   get isLogMuted(): boolean {
@@ -204,7 +200,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   async reboot(): Promise<void> {
     this.tracePlugin?.reset();
     await this.tracer.mute(false);
-    this.tracer.exceptions.clear();
+    this.tracer.crashLog.clear();
     this.tracer.msrs.clear();
     await this.editor.clear();
     await this.qmp.execute('set-action', { reboot: 'reset' });
@@ -221,19 +217,10 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   async crash(): Promise<Fault> {
-    const { exceptions } = this.tracer;
+    const { crashLog } = this.tracer;
     return (
-      (this.aborted && exceptions.abort(this.qemu.process.output.text)) ||
-      exceptions.tripleFault(await this.registers())
+      (this.aborted && crashLog.abort(this.qemu.process.output.text)) || crashLog.tripleFault(await this.registers())
     );
-  }
-
-  isLooping(): boolean {
-    return this.tracer.exceptions.isLooping();
-  }
-
-  async exceptions(): Promise<Fault[]> {
-    return this.tracer.exceptions.exceptions(await this.registers());
   }
 
   /** The user's own QEMU lives on until it has been handed back. */
@@ -282,7 +269,7 @@ export class QemuGuest extends QemuMachine implements Guest {
     this.readConsoles();
     if (this.shutdown !== 'reset') return this.shutdown ?? 'breakpoint';
     await this.tracer.settle();
-    return this.parts.setup.usesKvm || this.tracer.exceptions.hasTripleFault ? 'triple-fault' : 'reset';
+    return this.parts.setup.usesKvm || this.tracer.crashLog.hasTripleFault ? 'triple-fault' : 'reset';
   }
 
   /** A CPU that stands on a breakpoint has to step off it first. */

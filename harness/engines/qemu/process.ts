@@ -6,9 +6,9 @@ import { EnvironmentError } from '../../../errors/errors.ts';
 import { EmulatorProcess, type Launch } from '../../../host/emulator-process.ts';
 import { required } from '../../../host/programs.ts';
 import type { MachineOptions } from '../machine.ts';
-import type { Argument } from './command-line.ts';
-import { wordsOf } from './command-line.ts';
-import { Qmp } from './qmp.ts';
+import { Qmp } from './clients/qmp.ts';
+import type { Argument } from './command-line/syntax.ts';
+import { wordsOf } from './command-line/syntax.ts';
 
 export interface Qemu {
   readonly process: EmulatorProcess;
@@ -29,10 +29,9 @@ const KVM_GAVE_UP = {
 /** Throws unless QEMU can run this way. Call it before any file is made for QEMU. */
 export function requireQemu({ accel }: MachineOptions): string {
   const file = required('qemu');
+  const cause = 'KVM is not available: /dev/kvm is absent, or this user may not open it';
   if (accel === 'kvm' && !hasKvm())
-    throw new EnvironmentError(
-      'KVM is not available: /dev/kvm is absent, or this user may not open it. Leave out --accel kvm, or use --engine bochs',
-    );
+    throw new EnvironmentError(`${cause}. Leave out --accel kvm, or use --engine bochs`, { cause });
   return file;
 }
 

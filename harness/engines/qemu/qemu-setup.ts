@@ -1,6 +1,6 @@
 // How the QEMU for a guest is started.
 
-import type { Argument } from './command-line.ts';
+import type { Argument } from './command-line/syntax.ts';
 import type { QemuConnection } from './process.ts';
 
 export interface QemuSetup {

@@ -8,16 +8,16 @@ import { makePipes, openPipe, pipeStream } from '../../../host/pipe.ts';
 import { AwaitedSocket } from '../../../host/socket.ts';
 import type { Recording } from '../machine.ts';
 import type { Consoles } from '../serial.ts';
-import { escapeCommas, parseArguments } from './command-line.ts';
-import type { ConsoleCopy } from './console-copies.ts';
-import { hasDebugcon, withConsoleCopies } from './console-copies.ts';
+import type { ConsoleCopy } from './command-line/console-copies.ts';
+import { hasDebugcon, withConsoleCopies } from './command-line/console-copies.ts';
+import { devicesOf, exitDeviceOf, hasOwnDebugger } from './command-line/machine-config.ts';
+import { escapeCommas, parseArguments } from './command-line/syntax.ts';
 import { ExitPort } from './exit-port.ts';
 import { QemuGuest } from './guest.ts';
-import { devicesOf, exitDeviceOf, hasOwnDebugger } from './machine-config.ts';
+import { QemuTracePlugin } from './plugin/trace-plugin.ts';
 import type { QemuConnection } from './process.ts';
 import { GDB_CHARDEV } from './process.ts';
 import type { QemuSetup } from './qemu-setup.ts';
-import { QemuTracePlugin } from './trace-plugin.ts';
 
 /** 128 ns an instruction: quick enough for a timer of 1000 Hz, and a loop that spins gets through its seconds soon. */
 const OWN_CLOCK = ['-icount', 'shift=7,sleep=off', '-rtc', 'clock=vm'];

@@ -9,9 +9,9 @@ import { sharedMemory } from '../../../host/shared-memory.ts';
 import type { Program } from '../../../images/stub/program.ts';
 import type { Registers } from '../../../x86/registers.ts';
 import type { MachineOptions, StubVm } from '../machine.ts';
-import { QemuMachine } from './monitor.ts';
+import { QemuMachine } from './clients/monitor.ts';
+import { LOW_END } from './clients/ram.ts';
 import { type Qemu, requireQemu, startQemu } from './process.ts';
-import { LOW_END } from './ram.ts';
 
 const MEGABYTES = 32;
 /** With no devices to set up, it starts and resets sooner than a PC. */

@@ -2,6 +2,7 @@
 
 import type { Activity, IdleState } from '../../../capture/history/idle-detection.ts';
 import { IdleDetector, STILL_MS } from '../../../capture/history/idle-detection.ts';
+import type { Waits } from '../../../capture/history/waits.ts';
 import { spinsForEver } from '../../../x86/endless-loop.ts';
 import { LinearMemory, PhysicalMemory } from '../../../x86/paging.ts';
 import { FLAGS } from '../../../x86/register-bits.ts';
@@ -34,10 +35,10 @@ export class GuestActivity {
   constructor(
     private readonly guest: Guest,
     private readonly progressOf: () => number,
-    realClockMs: number,
+    waits: Waits,
   ) {
     this.test = guest.tracePlugin ? new ProbedActivity(guest, guest.tracePlugin) : new SampledActivity(guest);
-    this.detector = new IdleDetector(realClockMs);
+    this.detector = new IdleDetector(waits);
   }
 
   /** Whether it has done nothing but wait of late. */

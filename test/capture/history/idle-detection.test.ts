@@ -1,9 +1,10 @@
 import { expect, test } from 'vitest';
 import { IdleDetector } from '../../../capture/history/idle-detection.ts';
+import { WAITS } from '../../../capture/history/waits.ts';
 
 /** Looks every 50 ms, and gives the first sample at which the guest is idle. */
 function firstIdle(sampleAt) {
-  const detector = new IdleDetector(1000);
+  const detector = new IdleDetector({ ...WAITS, realClockMs: 1000 });
   for (let step = 0; step < 400; step++) {
     const sample = { ms: step * 50, activity: 'waiting', isHalted: true, progress: 0, ...sampleAt(step) };
     const idle = detector.next(sample);

@@ -49,7 +49,7 @@ test.each([
     at('mov ds, eax', VIRTUALBOX.replace('eax=00000010', 'eax=00000018')),
     /0x18, which lies beyond the GDTR limit 0x17/,
   ],
-  ['zeros', at('add byte [eax], al'), /run into empty memory/],
+  ['zeros', at('add byte [eax], al'), /holds only zeros/],
   ['interrupts with no IDT', VIRTUALBOX.replace('00010046', '00010246'), /interrupts are on/],
   ['a second CPU in long mode', WIDE, /0xffffffff80102000 in long mode.*the stack is not mapped/],
   [

@@ -32,10 +32,11 @@ const lidt = (limit = 0x1ff, more = {}) => ({
   ...place('load_idt'),
   operand: 0x800n,
   register: { base: IDT, limit },
-  misdirection: { cause: 'pointer', loaded: IDT, actual: 0x6000n },
+
   ...more,
 });
-const noGates = (more) => k32({ gates: { 13: 0n, 14: 0n }, history: [lidt()], ...more });
+const misplacedIdt = { cause: 'pointer', loaded: IDT, actual: 0x6000n };
+const noGates = (more) => k32({ gates: { 13: 0n, 14: 0n }, history: [lidt()], live: { misplacedIdt }, ...more });
 const wrong = (how, used, symbol) => ({ how, used, meant: { address: 0x103000n, symbol } });
 const astray = (bits, how, more) =>
   kernel(bits, { tss: bytesWith(0x68, [8, 2, 0x38]), live: { misplacedTss: wrong(how, TSS, 'tss') }, ...more });
@@ -76,7 +77,7 @@ export const addressCases = {
     fires('interrupts are on', noGates({ flags: IF }), 'error', /pointer/),
     fires(
       'a limit that holds no gate',
-      k32({ idtr: { base: IDT, limit: 8 }, live: { idt: undefined }, history: [lidt(8)] }),
+      k32({ idtr: { base: IDT, limit: 8 }, live: { idt: undefined, misplacedIdt }, history: [lidt(8)] }),
       'warning',
       /pointer/,
       { patch: { after: 0x60000fffn } },
@@ -92,7 +93,7 @@ export const addressCases = {
       { event: undefined, beside: ['error selector-beyond-limit'] },
     ),
     quiet('there are gates now', k32({ history: [lidt()] })),
-    quiet('an IDT that is still empty', noGates({ history: [lidt(0x1ff, { misdirection: undefined })] })),
+    quiet('an IDT that is still empty', noGates({ live: {} })),
   ],
   'tss-address': [
     fires(

@@ -37,7 +37,11 @@ const wiped = (quad, more) =>
 const WIPED_REAL = { ...REAL, gdt: Array(8).fill(0n) };
 const TEXT = 0x4141414141414141n;
 const loadedWith = (cause, more, limit = 0x3f) =>
-  wiped(0n, { limit, history: [lgdt({ register: { base: GDT, limit }, misdirection: missed(cause, more) })] });
+  wiped(0n, {
+    limit,
+    history: [lgdt({ register: { base: GDT, limit } })],
+    live: { misdirection: missed(cause, more) },
+  });
 const operand = (limit, size = 6) => ({
   patch: {
     kind: 'linear',
@@ -119,19 +123,7 @@ export const gdtrCases = {
       /0x30, but/,
       operand(0x3f),
     ),
-    ...[
-      ['slot', 'wrong-segment', /wrong base/],
-      ['elsewhere', 'missing-org', /org 0x7c00/],
-      ['slot', 'padded', /stack slot/],
-      ['pointer', 'missing-org', /pointer variable/],
-    ].map(([atLoad, later, words]) =>
-      fires(
-        `${atLoad} at the load, and ${later} later`,
-        wiped(0n, { history: [lgdt({ misdirection: missed(atLoad) })], live: { misdirection: missed(later) } }),
-        'error',
-        words,
-      ),
-    ),
+    quiet('no search has found a table', wiped(0n, { history: [lgdt()] }), 'error gdt-overwritten'),
     fires(
       'the load was not seen',
       wiped(0n, { history: [lgdt({ address: undefined })], live: { misdirection: missed('offset') } }),
@@ -145,17 +137,6 @@ export const gdtrCases = {
       'error',
       /linear/,
       { patch: undefined },
-    ),
-    quiet('the table was written there later', k32({ history: [lgdt({ misdirection: missed('slot') })] })),
-    quiet(
-      'another load has replaced it',
-      wiped(0n, { history: [lgdt({ register: { base: 0x30n, limit: 0x3f }, misdirection: missed('slot') })] }),
-      'error gdt-overwritten',
-    ),
-    quiet(
-      'another CPU loaded it',
-      wiped(0n, { history: [lgdt({ cpu: 1, misdirection: missed('slot') })] }),
-      'error gdt-overwritten',
     ),
   ],
   'gdt-unmapped': [

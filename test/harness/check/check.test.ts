@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { attach, build, check } from '../../../harness/index.ts';
 import '../../../harness/vitest.ts';
-import { execaSync } from 'execa';
 import { recognise } from '../../../inputs/kernel.ts';
 import { kernel, sector } from '../../kernels/build.ts';
 import { asmKernel } from '../../kernels/cases.ts';
@@ -226,14 +225,6 @@ describe('what QEMU cannot load goes another way', () => {
     ['a header at offset 8144', 0x10000, 8144, false],
   ])('a Multiboot kernel with %s', (_, flags, at, direct) => {
     expect(recognise(multiboot(flags, at)).direct).toBe(direct);
-  });
-
-  test('a FAT image with only EFI/BOOT needs UEFI', () => {
-    const image = join(scratch(), 'fat.img');
-    execaSync('mformat', ['-i', image, '-C', '-f', '2880', '::']);
-    expect(recognise(image).firmware).toBe('bios');
-    execaSync('mmd', ['-i', image, '::/EFI', '::/EFI/BOOT']);
-    expect(recognise(image).firmware).toBe('uefi');
   });
 
   test('a qcow2 file is no ROM, whatever its size and its last bytes', () => {

@@ -7,7 +7,7 @@ import { asmKernel, cKernel, workingKernel } from '../../kernels/cases.ts';
 import { gdtlab, serious } from '../../support.ts';
 import { project } from '../run/project.ts';
 
-const QEMU = { engine: 'qemu' };
+const QEMU = { waits: { slowClockMs: 1000 }, engine: 'qemu' };
 const EXIT = ['-device', 'isa-debug-exit,iobase=0xf4,iosize=4'];
 /** A timer that counts its ticks in memory. */
 const TICKING = `PROTECTED_MODE
@@ -44,7 +44,7 @@ describe.concurrent('a guest is', () => {
     ['working', 'printing', 'hlt\nout 0xe9, al\njmp again'],
   ])('%s when it is %s', async ([guest, , code]) => {
     const isWorking = guest === 'working';
-    const result = await check(asmKernel(`${TICKING}\n${code}`), { ...QEMU, timeout: isWorking ? 7 : 100 });
+    const result = await check(asmKernel(`${TICKING}\n${code}`), { ...QEMU, timeout: isWorking ? 3 : 100 });
     expect(result.capture.stop).toMatchObject({ guest, kind: isWorking ? 'timeout' : 'idle' });
     expect(serious(result)).toEqual(isWorking ? ['warning timed-out'] : []);
   });

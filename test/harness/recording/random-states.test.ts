@@ -3,8 +3,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { checkInputsOf } from '../../../diagnosis/origin/check-inputs.ts';
-import { withInstruction } from '../../../harness/recording/fault-details.ts';
-import { withClues } from '../../../harness/recording/read-clues.ts';
+import { withClues } from '../../../harness/examine/read-clues.ts';
+import { withInstruction } from '../../../harness/recording/exceptions/fault-details.ts';
 import { readCpus } from '../../../harness/recording/read-cpus.ts';
 import { recognise } from '../../../inputs/kernel.ts';
 import { SymbolMap } from '../../../inputs/symbols/symbol-map.ts';

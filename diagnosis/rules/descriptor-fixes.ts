@@ -1,0 +1,55 @@
+// What a fix offers: another entry of the table, or other fields in this one.
+
+import { type Descriptor, isCode, isWritable } from '../../x86/descriptor.ts';
+import { type Field, withFields } from '../../x86/descriptor-layout.ts';
+import { lookUp, type Refusal } from '../../x86/model/state.ts';
+import { quadHex } from '../../x86/numbers.ts';
+import { linearIp } from '../../x86/registers.ts';
+import { withRpl } from '../../x86/selector.ts';
+import type { Patch } from '../patch.ts';
+import type { Draft } from '../rule.ts';
+import type { RuleContext, Use } from '../rule-context.ts';
+import { gatesPatch } from './gate-patches.ts';
+
+/** An entry that would serve, to offer in a fix. */
+export function suitable({ entries, mode }: RuleContext, as: Use['as'], ring: number): number | undefined {
+  const fits = (d: Descriptor): boolean => {
+    if (as === 'tss' || as === 'ldt') return d.kind === as;
+    return d.dpl === ring && (as === 'code' ? isCode(d) && (mode === 'long' ? d.l : d.db) === 1 : isWritable(d));
+  };
+  const found = entries.find(({ descriptor }) => descriptor.p && fits(descriptor));
+  return found && withRpl(found.selector, as === 'tss' || as === 'ldt' ? 0 : ring);
+}
+
+/** Where the selector stands in memory, in a frame, a gate or the TSS, the one that the fix offers goes there. */
+export function selectorPatch(
+  context: RuleContext,
+  { origin, as, ring, vector }: Use,
+  { selector, reason }: Refusal,
+): Patch | undefined {
+  const dpl = lookUp(context.cpu, selector)?.dpl ?? 0;
+  const better = reason === 'rpl' ? withRpl(selector, dpl) : suitable(context, as, ring);
+  const { instruction, registers } = context.capture.fault ?? {};
+  if (better === undefined || !context.live) return undefined;
+  const word = { kind: 'linear', size: 2, before: BigInt(selector), after: BigInt(better) } as const;
+  if (vector !== undefined) return gatesPatch(context, selector, better);
+  if (origin !== 'crash' || !instruction?.frame || !registers) return undefined;
+  const slot = as === 'code' ? 1 : instruction.operation?.op === 'iret' ? 4 : 3;
+  const { address, size } = instruction.frame;
+  return {
+    ...word,
+    where: `the stacked ${as === 'code' ? 'CS' : 'SS'}`,
+    address: address + BigInt(slot * size),
+    at: linearIp(registers),
+  };
+}
+
+/** A fix that rewrites fields of the descriptor. */
+export function change(
+  action: string,
+  quad: bigint,
+  fields: Parameters<typeof withFields>[1],
+): Pick<Draft, 'fix' | 'fields' | 'corrected'> {
+  const corrected = withFields(quad, fields);
+  return { fix: `${action}: ${quadHex(corrected)}`, fields: Object.keys(fields) as Field[], corrected };
+}
