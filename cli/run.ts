@@ -16,7 +16,7 @@ export function runCommand(program: Command, { signal, rest }: Invocation): void
     .optionsGroup('The machine:')
     .option('--keep-running', 'leave a guest that stays up to you, and report when it crashes or ends')
     .option('--keep-status', "with no error of its own, gdtlab exits with the command's status")
-    .option('--engine <engine>', 'with qemu, Bochs does not run beside it')
+    .option('--engine <engine>', 'with qemu, Bochs does not run after it')
     .option('--timeout <seconds>', 'for each QEMU; by default 30', seconds);
   judgingFlags(command)
     .addHelpText(
