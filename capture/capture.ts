@@ -8,6 +8,8 @@ import type { ObservedOutcome, Operation } from '../x86/model/operation.ts';
 import type { ProtectedMode } from '../x86/model/state.ts';
 import type { CpuCapture, Fault } from './cpu-state.ts';
 import type { HistoryEvent } from './history/events.ts';
+import { eventsOf } from './history/events.ts';
+import type { InterruptControllers } from './interrupt-controllers.ts';
 import type { LoggedCrash } from './logs/logged-crash.ts';
 
 export type StopKind = 'breakpoint' | 'serial' | 'after' | 'halt' | 'idle' | 'fault' | 'reset' | 'timeout' | 'attach';
@@ -68,8 +70,8 @@ export interface Capture {
   readonly history?: readonly HistoryEvent[];
   /** Whether the engine showed each event as it happened. Otherwise the history is pieced together from samples. */
   readonly isComplete?: boolean;
-  /** An address behind the A20 gate that a disk's boot code has used, if it has nothing that turns the gate on. */
-  readonly a20Use?: bigint;
+  /** Absent where the engine does not show them. */
+  readonly controllers?: InterruptControllers;
   /** The last WRMSR that set STAR or IA32_SYSENTER_CS. */
   readonly fastCallWrite?: bigint;
   /** What the harness could not see. `uncheckedOf` adds what follows from the rest. */
@@ -83,3 +85,7 @@ export interface Capture {
   /** Checks that the user asked for, and that the run did not get to: "the comparison with gdt.snap". */
   readonly skipped?: readonly string[];
 }
+
+export const hasBeenInRing3 = ({ cpus, history }: Capture): boolean =>
+  cpus.some(({ registers }) => registers.cpl === 3) ||
+  eventsOf(history, 'ring').some(({ from, to }) => from === 3 || to === 3);

@@ -104,10 +104,14 @@ export interface Clues {
   };
   /** A base with which an access through FS or GS would have reached mapped memory. */
   readonly base?: { readonly from: 'swapped' | 'cut'; readonly value: bigint };
+  /** The kernel's file has code at the instruction, and memory has other bytes. If the code lies unharmed at `loadedAt`, `walk` shows where its page leads. */
+  readonly foreignCode?: { readonly at: Place; readonly walk?: Walk; readonly loadedAt?: bigint };
   /** The gate that led to no handler. */
   readonly handler?: { readonly vector: number; readonly wrongAddress?: WrongAddress };
 }
 
 export interface OriginLine extends Place {
   readonly role: 'stored' | 'computed' | 'passed' | 'declared' | 'used';
+  /** The arrow: this line must change. */
+  readonly blamed?: true;
 }

@@ -35,8 +35,8 @@ export interface CpuCapture {
 }
 
 export interface Fault {
-  /** 'no-code' and 'unenforced' raise nothing: the CPU runs through zeros, or QEMU lets an access through. */
-  readonly end: 'triple-fault' | 'handler' | 'loop' | 'abort' | 'no-code' | 'unenforced';
+  /** The last three raise nothing: the CPU runs through zeros, QEMU lets an access through, or it sticks at a write that it refuses. */
+  readonly end: 'triple-fault' | 'handler' | 'loop' | 'abort' | 'no-code' | 'unenforced' | 'stuck';
   readonly cpu: number;
   /** The first exception, then those that its delivery raised. Empty if the engine keeps no log. */
   readonly chain: readonly Exception[];
@@ -48,6 +48,8 @@ export interface Fault {
   readonly stateUnknown?: boolean;
   readonly instruction?: Instruction;
   readonly symbol?: string;
+  /** Set where the run was on QEMU, and only Bochs raised this. */
+  readonly engine?: 'bochs';
   /** The stub's step. */
   readonly step?: string;
   /** What the engine logged as the reason. */

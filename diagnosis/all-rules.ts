@@ -1,5 +1,6 @@
 import { a20OffRule } from './causes/a20-off.ts';
 import { addressBeforePagingRule } from './causes/address-before-paging.ts';
+import { codeChangedRule } from './causes/code-changed.ts';
 import { codeUnmappedRule } from './causes/code-unmapped.ts';
 import { codeWidthRule } from './causes/code-width.ts';
 import { controlBitRule } from './causes/control-bit.ts';
@@ -47,6 +48,7 @@ import { tssRules } from './rules/tss-rules.ts';
 export const stateRules: readonly Rule[] = [
   a20OffRule,
   addressBeforePagingRule,
+  codeChangedRule,
   codeUnmappedRule,
   codeWidthRule,
   controlBitRule,

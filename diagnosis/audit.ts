@@ -19,7 +19,7 @@ export function raise(set: readonly Rule[], context: RuleContext, ignore: readon
     .filter(
       ({ id, predicts }) => !ignore.includes(id) && (vector === undefined || (predicts?.includes(vector) ?? true)),
     )
-    .flatMap(({ id, layer, basis, madeBy, check }) =>
+    .flatMap(({ id, layer, basis, madeBy, isOfMissingStep, check }) =>
       check(context).map(
         (draft): Raised => ({
           ...draft,
@@ -28,6 +28,7 @@ export function raise(set: readonly Rule[], context: RuleContext, ignore: readon
           rule: id,
           layer,
           madeBy,
+          isOfMissingStep,
           cpu,
         }),
       ),
@@ -94,7 +95,10 @@ export function withCrash(
   const blamed = [...(isBystander ? [] : (['table'] as const)), ...suspects(context)].flatMap((subject) =>
     errors.filter(({ subjects }) => subjects.includes(subject)),
   );
-  const cause = undelivered || (blamed[0] ?? raise(crashRules, context, ignore)[0]);
+  const gate = errors.find(({ subjects }) => subjects[0] === 'delivery');
+  const own = undelivered || (blamed.find((each) => each !== gate) ?? raise(crashRules, context, ignore)[0]);
+  // The check that failed in the delivery comes first. The exception stays a finding if its cause is known.
+  const cause = gate ?? own;
   if (!cause) return raised;
   const message = fault.engineSays ? `${cause.message} The emulator logged: "${fault.engineSays}".` : cause.message;
   return [

@@ -74,7 +74,7 @@ export function withBochsRun(qemu: Capture, bochs: Capture, ran: (address: bigin
     .filter(({ address = 0n, fault, state }) => ran(address) && !raised.has(address) && isOfSegment(fault, state))
     .map((event) => ({ ...event, engine: 'bochs' as const, latest: latest + event.latest }));
   const joined = { ...qemu, history: [...history, ...news] };
-  if (news.some(isLast)) return { ...joined, cpus: bochs.cpus, fault: bochs.fault, stop: bochs.stop };
+  if (news.some(isLast)) return { ...joined, cpus: bochs.cpus, fault: onBochs(bochs), stop: bochs.stop };
   const why = divergence(qemu, bochs, ran);
   return why ? withoutLimits(joined, why) : joined;
 }
@@ -86,7 +86,7 @@ export function pastWrongRefusal(qemu: Capture, bochs: Capture): Capture {
     what: 'the run on QEMU',
     why: `QEMU is wrong where ${faultText(qemu.fault as Fault)}, so this is the run on Bochs`,
   };
-  return { ...bochs, unchecked: [unchecked, ...(bochs.unchecked ?? [])] };
+  return { ...bochs, fault: onBochs(bochs), unchecked: [unchecked, ...(bochs.unchecked ?? [])] };
 }
 
 function isOfSegment(fault: Fault, state?: CpuCapture): boolean {
@@ -118,3 +118,5 @@ function divergence(
     stop.kind === 'halt' && qemu.stop?.kind === 'halt' ? ip === linearIp(here) : stop.kind === qemu.stop?.kind;
   return isSame && (stop.kind !== 'idle' || ran(there.halted ? ip - 1n : ip)) ? undefined : lead;
 }
+
+const onBochs = ({ fault }: Capture): Fault | undefined => fault && { ...fault, engine: 'bochs' };

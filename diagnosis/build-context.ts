@@ -4,7 +4,8 @@ import type { Capture } from '../capture/capture.ts';
 import type { LoadedTable } from '../capture/loaded-tables.ts';
 import { loadedTablesOf } from '../capture/loaded-tables.ts';
 import { looksLikeOtherData, looksMeant } from '../tables/descriptor-heuristics.ts';
-import { isLocal } from '../x86/selector.ts';
+import { holdsDescriptor } from '../tables/hidden-caches.ts';
+import { isLocal, segmentRegisters } from '../x86/selector.ts';
 import type { RuleContext } from './rule-context.ts';
 import { usesOf } from './selector-uses.ts';
 
@@ -27,11 +28,25 @@ function withoutOtherData(loadedTable: LoadedTable): LoadedTable {
     [...usesOf(loadedTable).map(({ selector }) => selector), ...errorCodes].map((selector) => selector & ~3),
   );
   const isPastEntries = [false, false];
+  const hasLdt = isLdtNamed(loadedTable, named);
   const entries = loadedTable.entries.filter(({ selector, quad }) => {
+    if (isLocal(selector) && !hasLdt) return false;
     const table = Number(isLocal(selector));
     if (named.has(selector) || selector === 0) isPastEntries[table] = false;
     else if (looksLikeOtherData(quad)) isPastEntries[table] = true;
     return !isPastEntries[table] || looksMeant(quad);
   });
   return { ...loadedTable, entries };
+}
+
+/** An LDT of which no selector has been seen may hold anything, as one does that is loaded with the values of a reset. */
+function isLdtNamed({ capture }: LoadedTable, named: ReadonlySet<number>): boolean {
+  const held = (capture.history ?? []).flatMap(({ state }) =>
+    state && state.registers.mode !== 'real'
+      ? segmentRegisters.flatMap((name) =>
+          holdsDescriptor(state.registers, name) ? state.registers.segments[name].selector : [],
+        )
+      : [],
+  );
+  return [...named, ...held].some(isLocal);
 }

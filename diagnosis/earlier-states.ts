@@ -89,7 +89,7 @@ function survived({ history, fault: last }: Capture): Raised[] {
       ...cause,
       severity: fate === 'stopped' ? 'error' : 'warning',
       message: `${cause.message} ${outcome}`,
-      fix: `${cause.fix}. If the exception is meant, pass --allow-fault ${symbol?.replace(/\+0x\w+$/, '') ?? hex(address)}`,
+      fix: `${cause.fix ? `${cause.fix}. If` : 'if'} the exception is meant, pass --allow-fault ${symbol?.replace(/\+0x\w+$/, '') ?? hex(address)}`,
       variant: `${cause.variant} ${address}`,
     }));
   });
@@ -135,6 +135,8 @@ function tablesInUse(event: HistoryEvent): Raised[] {
     )
     .map((draft) => ({
       ...draft,
+      // Code has run through CS. Any other register may have been loaded anew before an access, which has its own event.
+      severity: (draft.selector ?? 0) >> 2 === registers.segments.cs.selector >> 2 ? 'error' : 'note',
       message: `${draft.message} That was earlier in the run, in the table at ${hex(registers.gdtr.base)}.`,
       when: event,
     }));

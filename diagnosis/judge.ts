@@ -41,7 +41,9 @@ export function judge(capture: Capture, ignore: readonly string[] = [], set = st
   if (first && !all.some(({ severity }) => severity === 'error')) all.push(...raise([notRunRule], first));
   const crashFirst = (a: Raised, b: Raised): number => Number(b.event !== undefined) - Number(a.event !== undefined);
   return fold(
-    all.sort((a, b) => bySeverity(a, b) || crashFirst(a, b)).map((raised) => blamed(raised, capture)),
+    withoutMissingSteps(all, capture)
+      .sort((a, b) => bySeverity(a, b) || crashFirst(a, b))
+      .map((raised) => blamed(raised, capture)),
     capture.cpus.length > 1,
   );
 }
@@ -65,8 +67,21 @@ function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
     else groups.set(key, [draft]);
   }
   return [...groups.values()].map((group) => {
-    const { rule, severity, basis, selector, message, fix, event, fields, corrected, at, events, patch } =
-      group[0] as Raised;
+    const {
+      rule,
+      severity,
+      basis,
+      selector,
+      message,
+      fix,
+      event,
+      fields,
+      corrected,
+      at,
+      events,
+      patch,
+      betterSelector,
+    } = group[0] as Raised;
     const also = [
       ...new Set(
         group.flatMap((other) => (other.selector === null || other.selector === selector ? [] : other.selector)),
@@ -89,6 +104,15 @@ function fold(raised: readonly Raised[], severalCpus: boolean): Finding[] {
       at,
       events,
       patch,
+      betterSelector,
     };
   });
+}
+
+/** Only if something else tells of the failure. */
+function withoutMissingSteps(all: readonly Raised[], { panic, fault }: Capture): Raised[] {
+  const isStandingAlone = ({ isOfMissingStep, event }: Raised): boolean =>
+    isOfMissingStep === true && event === undefined;
+  const hasCrashed = fault !== undefined && !fault.meant && all.some(({ event }) => event !== undefined);
+  return all.filter((raised) => !((hasCrashed || panic) && isStandingAlone(raised)));
 }

@@ -45,6 +45,7 @@ export interface Finding {
   readonly basis?: Basis;
   readonly selector: number | null;
   readonly message: string;
+  /** Empty where there is none to offer. */
   readonly fix: string;
   /** The crash that this caused: "ltr 0x28 raised #GP(0x28)". */
   readonly event?: string;
@@ -64,6 +65,8 @@ export interface Finding {
   readonly events?: readonly number[];
   /** The fix, where it is a change of data in a running kernel. */
   readonly patch?: Patch;
+  /** @internal Where the fix is another selector, and leaves the table as it is. */
+  readonly betterSelector?: number;
   /** With `prove`: whether that change got the kernel past this fault, and in words what happened. */
   readonly proof?: 'confirmed' | 'refuted';
   readonly trial?: string;
@@ -72,10 +75,22 @@ export interface Finding {
 /**
  * What a finding is about. Of two findings on one subject the one stays that ranking.ts puts
  * first. An error about `table` means that the bytes are not a table, and silences all that was read from them.
- * One about `fault` is the cause of the crash.
+ * One about `fault` is the cause of the crash, and one about `delivery` is why the CPU could not enter its handler.
  */
 export type Subject =
-  'table' | 'run' | 'fault' | 'idt' | 'ldt' | 'limit' | 'tss' | 'ist' | 'io' | 'read-only' | 'star' | `entry ${string}`;
+  | 'table'
+  | 'run'
+  | 'fault'
+  | 'delivery'
+  | 'idt'
+  | 'ldt'
+  | 'limit'
+  | 'tss'
+  | 'ist'
+  | 'io'
+  | 'read-only'
+  | 'star'
+  | `entry ${string}`;
 
 export interface Draft extends Omit<Finding, 'rule' | 'event' | 'also' | 'cpus' | 'events' | 'proof' | 'trial'> {
   /** The first is the finding's own; it accounts for the others too. */
@@ -104,11 +119,13 @@ export interface Rule extends RuleText {
   readonly predicts?: readonly number[];
   /** Where the mistake is made, if not in a descriptor: at LGDT or in what should follow it, in a gate, or in the selector or TSS in use. */
   readonly madeBy?: 'lgdt' | 'gate' | 'use';
+  /** Whether it tells of a step of the set-up that is missing. A kernel that has crashed or panicked may not have come that far. */
+  readonly isOfMissingStep?: true;
   readonly check: (context: RuleContext) => readonly Draft[];
 }
 
 /** A rule's draft, as the judge passes it on. */
-export interface Raised extends Draft, Pick<Rule, 'layer' | 'madeBy'> {
+export interface Raised extends Draft, Pick<Rule, 'layer' | 'madeBy' | 'isOfMissingStep'> {
   readonly rule: string;
   readonly basis: Basis;
   readonly cpu: number;

@@ -1,8 +1,8 @@
 // What a report has to say that it did not look at.
 
 import type { Capture } from '../capture/capture.ts';
+import { hasBeenInRing3 } from '../capture/capture.ts';
 import type { CpuCapture } from '../capture/cpu-state.ts';
-import { eventsOf } from '../capture/history/events.ts';
 import type { Unchecked } from '../tables/unchecked.ts';
 import { hasNoIdt } from '../x86/idt.ts';
 import { isNull } from '../x86/selector.ts';
@@ -10,14 +10,11 @@ import { isNull } from '../x86/selector.ts';
 export const LIMITS = 'segment limits and rights';
 
 export function uncheckedOf(capture: Capture): Unchecked[] {
-  const { cpus, generated, history, stop, unchecked = [] } = capture;
+  const { cpus, generated, stop, unchecked = [] } = capture;
   const named = (cpu: CpuCapture): Unchecked[] =>
     unread(cpu).map(({ what, why }) => ({ what: cpus.length > 1 ? `${what} of CPU ${cpu.index}` : what, why }));
-  const wasInRing3 =
-    cpus.some(({ registers }) => registers.cpl === 3) ||
-    eventsOf(history, 'ring').some(({ from, to }) => from === 3 || to === 3);
   const ring3 = stop &&
-    !wasInRing3 && {
+    !hasBeenInRing3(capture) && {
       what: 'ring 3',
       why: capture.isComplete ? 'the kernel never entered it' : 'the kernel was not seen there',
     };

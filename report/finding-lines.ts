@@ -1,11 +1,10 @@
 // One finding in the terminal.
 
-import type { Place } from '../capture/clues.ts';
 import type { Finding } from '../diagnosis/rule.ts';
 import { crashRules } from '../diagnosis/rules/crash-rules.ts';
 import { errorCodeMeaning, listed } from '../x86/describe.ts';
 import { isProtectionFault } from '../x86/vectors.ts';
-import { termsText, withCode } from './plain-words.ts';
+import { inWords, withCode } from './plain-words.ts';
 import type { Result } from './result.ts';
 import { backtraceText, originRows, placeLine, timelineRows } from './summary.ts';
 import type { Paint } from './text.ts';
@@ -20,7 +19,7 @@ const prose = (text: string): string[] =>
   );
 
 export function findingLines(finding: Finding, result: Result, paint: Paint): string[] {
-  const { rule, severity, event, message, fix, cpus, trial, events = [] } = finding;
+  const { rule, severity, event, message, fix, cpus, trial, events = [] } = inWords(finding, result.findings);
   const { fault } = result;
   const story = severity === 'note' || events.length < 2 ? [] : timelineLines(result, events);
   const lead = printable(
@@ -28,7 +27,6 @@ export function findingLines(finding: Finding, result: Result, paint: Paint): st
       ? `warning: ${event}`
       : (event ?? `${severity}${cpus ? ` on CPU ${listed(cpus.map(String))}` : ''}`),
   );
-  const terms = termsText(finding, result.findings);
   const colour = ({ error: 'red', warning: 'yellow', note: 'dim' } as const)[severity];
   const { vector = null, errorCode = null } = event && fault && severity === 'error' ? fault : {};
   const decoded =
@@ -43,24 +41,19 @@ export function findingLines(finding: Finding, result: Result, paint: Paint): st
       ? wrapped(`Backtrace: ${backtraceText(result)}`, WIDTH)
       : []),
     ...(story.length > 0 ? [...(finding.origin?.length && !backtraceText(result) ? [] : ['']), ...story, ''] : []),
-    ...prose(`Fix: ${fix}.`),
+    ...(fix ? prose(`Fix: ${fix}.`) : []),
     ...(trial ? prose(trial) : []),
     ...(result.debug && finding === result.findings[0] ? [`To look around: ${printable(result.debug)}`] : []),
-    ...(terms ? prose(terms).map((line) => paint('dim', line)) : []),
   ];
 }
 
-/** The line that most likely needs the change is marked. */
 function originLines(finding: Finding, paint: Paint): string[] {
-  const { origin = [], at } = finding;
+  const { origin = [] } = finding;
   if (origin.length === 0) return [placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`);
   const lines = columns(originRows(finding).map((cells) => cells.map(printable)));
-  const isAt = ({ address, line }: Place): boolean => (at?.line ? line === at.line : address === at?.address);
   return [
     '',
-    ...origin.map((place, index) =>
-      isAt(place) && place.file === at?.file ? paint('bold', `→ ${lines[index]}`) : `  ${lines[index]}`,
-    ),
+    ...origin.map(({ blamed }, index) => (blamed ? paint('bold', `→ ${lines[index]}`) : `  ${lines[index]}`)),
     '',
   ];
 }

@@ -17,7 +17,7 @@ import { decodeTss, tssLayouts } from '../x86/tss.ts';
 import { diagramRows } from './diagram.ts';
 import { grid, paged, section } from './html-page.ts';
 import { timelineHtml, wholeTimelineHtml } from './html-timeline.ts';
-import { termsText, withCode } from './plain-words.ts';
+import { inWords, withCode } from './plain-words.ts';
 import type { Result } from './result.ts';
 import {
   type Annotated,
@@ -136,16 +136,16 @@ function generalHtml({ capture: { fault } }: Result): string {
 }
 
 function findingHtml(finding: Finding, result: Result): string {
-  const { severity, rule, event, message, fix, trial, events = [] } = finding;
+  const { severity, rule, event, message, fix, trial, events = [] } = inWords(finding, result.findings);
   const line = (text: string): string => text && `<p><code>${markup(text)}</code></p>`;
   const origin = finding.origin?.length
     ? grid(
-        ['role', 'place', 'source'],
-        originRows(finding).map((cells) => cells.map(markup)),
+        ['', 'role', 'place', 'source'],
+        originRows(finding).map((cells, row) => [finding.origin?.[row]?.blamed ? '→' : '', ...cells].map(markup)),
       )
     : line(placeLine(finding));
   const place = origin + (event ? line(backtraceText(result)) : '');
-  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${prose(message)}</p>${place}${events.length > 1 ? timelineHtml(result, events) : ''}<p><b>Fix:</b> ${prose(fix)}.</p>${[trial, termsText(finding, result.findings)].map((text) => (text ? `<p>${prose(text)}</p>` : '')).join('')}</div>`;
+  return `<div class="finding ${severity}"><b>${severity}</b> <code>${rule}</code>${event ? `<p><code>${markup(event)}</code></p>` : ''}<p>${prose(message)}</p>${place}${events.length > 1 ? timelineHtml(result, events) : ''}${fix && `<p><b>Fix:</b> ${prose(fix)}.</p>`}${trial ? `<p>${prose(trial)}</p>` : ''}</div>`;
 }
 
 function diagramHtml(descriptor: Descriptor, marked: readonly string[] = []): string {

@@ -47,6 +47,8 @@ function detailsOf(event: HistoryEvent): object {
     }
     case 'exception':
       return { ...faultJson(event.fault), fate: event.fate, allowed: event.allowed, engine: event.engine };
+    case 'loader':
+      return { events: event.events };
     default:
       return faultJson(event.fault);
   }

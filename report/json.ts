@@ -70,7 +70,7 @@ export function resultJson(result: Result): object {
       instruction: capture.fault?.instruction?.text,
       cr2: maybeHex(capture.fault?.chain[0]?.cr2),
     },
-    findings: findings.map(({ selector, corrected, also, at, origin, patch, ...rest }) => ({
+    findings: findings.map(({ selector, corrected, also, at, origin, patch, betterSelector: _, ...rest }) => ({
       ...rest,
       selector: maybeHex(selector),
       corrected: corrected === undefined ? undefined : quadHex(corrected),

@@ -2,26 +2,42 @@
 
 import type { Finding } from '../diagnosis/rule.ts';
 
-const TERMS: readonly (readonly [term: string, meaning: string])[] = [
-  ['#GP', 'a general protection fault'],
-  ['#PF', 'a page fault'],
-  ['#DF', 'a double fault'],
-  ['#NP', 'the fault for a segment that is not present'],
-  ['#SS', 'a stack fault'],
-  ['#TS', 'the fault for an invalid TSS'],
-  ['#UD', 'the fault for an invalid opcode'],
-  ['#DE', 'a divide error'],
-  ['DPL', 'the privilege level of a descriptor: 0 for the kernel, 3 for programs'],
-  ['RPL', "the privilege level in a selector's low two bits"],
-];
+const TERMS: Readonly<Record<string, string>> = {
+  '#GP': 'general protection fault',
+  '#PF': 'page fault',
+  '#DF': 'double fault',
+  '#NP': 'segment-not-present fault',
+  '#SS': 'stack fault',
+  '#TS': 'invalid-TSS fault',
+  '#UD': 'invalid-opcode fault',
+  '#DE': 'divide error',
+  DPL: 'privilege level',
+  RPL: 'requested privilege level',
+};
 
-/** The meanings of the terms that this finding is the first of `all` to use. */
-export function termsText(finding: Finding, all: readonly Finding[]): string {
-  const uses = ({ event = '', message, fix }: Finding, term: string): boolean =>
-    `${event} ${message} ${fix}`.includes(term);
-  return TERMS.filter(([term]) => all.find((each) => uses(each, term)) === finding)
-    .map(([term, meaning]) => `${term} is ${meaning}.`)
-    .join(' ');
+/** The finding, with each term in words where the report first uses it. */
+export function inWords(finding: Finding, all: readonly Finding[]): Finding {
+  const earlier = all
+    .slice(0, Math.max(0, all.indexOf(finding)))
+    .map(({ event, message, fix }) => `${event} ${message} ${fix}`)
+    .join();
+  const told = new Set(Object.keys(TERMS).filter((term) => earlier.includes(term)));
+  const spelt = (text: string): string =>
+    text.replace(/(#[A-Z]{2})(\(\w+\))?|\b[DR]PL\b/g, (whole, exception: string | undefined, _, offset: number) => {
+      const term = exception ?? whole;
+      const words = TERMS[term];
+      if (!words || told.has(term)) return whole;
+      told.add(term);
+      return exception
+        ? `${/^i/.test(words) ? 'an' : 'a'} ${words}, ${whole}${text[offset + whole.length] === ' ' ? ',' : ''}`
+        : `${words} (${term})`;
+    });
+  return {
+    ...finding,
+    event: finding.event && spelt(finding.event),
+    message: spelt(finding.message),
+    fix: spelt(finding.fix),
+  };
 }
 
 /** Findings set code between backticks. */

@@ -58,6 +58,7 @@ export function headline(result: Result): string {
       abort: 'QEMU aborted',
       'no-code': 'no code',
       unenforced: 'forbidden access',
+      stuck: 'refused write',
     }[fault.end];
     const address = hex(linearIp(fault.registers));
     const where = fault.step
@@ -67,8 +68,9 @@ export function headline(result: Result): string {
         : fault.symbol
           ? `in ${fault.symbol} (${lineText(result.fault ?? {}) ?? address})`
           : `at ${address}`;
-    if (findings.some(({ rule }) => rule === emulatorWrongRule.id)) return `QEMU wrongly raised an exception ${where}`;
-    return `${what} ${where}${cpus.length > 1 ? `, on CPU ${fault.cpu}` : ''}`;
+    if (findings.some(({ rule }) => rule === emulatorWrongRule.id))
+      return `${engineNames[engine ?? 'qemu']} wrongly raised an exception ${where}`;
+    return `${fault.engine ? 'runs on QEMU; on Bochs, ' : ''}${what} ${where}${cpus.length > 1 ? `, on CPU ${fault.cpu}` : ''}`;
   }
   const counts = (['error', 'warning'] as const).flatMap((severity) => {
     const count = findings.filter((finding) => finding.severity === severity).length;
@@ -135,5 +137,5 @@ export function backtraceText({ fault }: Result): string {
 }
 
 export function findingText({ event, message, fix, trial }: Finding): string {
-  return `${event ? `${event}. ` : ''}${message}\nFix: ${fix}.${trial ? `\n${trial}` : ''}`;
+  return `${event ? `${event}. ` : ''}${message}${fix && `\nFix: ${fix}.`}${trial ? `\n${trial}` : ''}`;
 }

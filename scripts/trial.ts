@@ -20,6 +20,7 @@ interface Reported {
 interface Line {
   readonly file?: string;
   readonly line?: number;
+  readonly blamed?: boolean;
 }
 
 const { values: options } = parseArgs({
@@ -79,7 +80,10 @@ async function outcomeOf({ file, line }: Mutation, cwd: string): Promise<[outcom
   const first = findings.find(({ severity }) => severity === 'error');
   const isChanged = (place?: Line): boolean => place?.line === line && basename(place.file ?? '') === basename(file);
   if (!first) return ['passed'];
-  return [isChanged(first.at) ? 'at' : first.origin?.some(isChanged) ? 'shown' : 'not shown', first.rule];
+  const arrow = first.origin?.find(({ blamed }) => blamed);
+  const isShown = isChanged(first.at) || first.origin?.some(isChanged);
+  if (arrow) return [isChanged(arrow) ? 'right arrow' : isShown ? 'wrong arrow, shown' : 'wrong arrow', first.rule];
+  return [isShown ? 'shown' : 'not shown', first.rule];
 }
 
 await buildIfStale();
@@ -111,12 +115,14 @@ await withScratch(async (cwd) => {
       if (options.keep)
         cpSync(cwd, join(options.keep, `${basename(file)}-${line}-${kind.replaceAll(' ', '-')}`), { recursive: true });
       echo(
-        `${outcome.padEnd(9)} ${rule.padEnd(24)} ${file}:${line}, ${kind}: ${(text || (lines[line - 1] ?? '')).trim()}`,
+        `${outcome.padEnd(18)} ${rule.padEnd(24)} ${file}:${line}, ${kind}: ${(text || (lines[line - 1] ?? '')).trim()}`,
       );
     }
     writeFileSync(join(cwd, file), lines.join('\n'));
   }
-  echo('\n| change | broken kernels | line shown | line is `at` | passed | no report |\n|---|---|---|---|---|---|');
+  echo(
+    '\n| change | broken kernels | line shown | arrows | arrows on the line | passed | no report |\n|---|---|---|---|---|---|---|',
+  );
   for (const [name, isDeletion] of [
     ['a value or an operand', false],
     ['a deletion', true],
@@ -124,7 +130,7 @@ await withScratch(async (cwd) => {
     const own = results.filter(({ kind }) => (kind === 'deletion') === isDeletion);
     const count = (...outcomes: string[]): number => own.filter(({ outcome }) => outcomes.includes(outcome)).length;
     echo(
-      `| ${name} | ${own.length} | ${count('at', 'shown')} | ${count('at')} | ${count('passed')} | ${count('no report')} |`,
+      `| ${name} | ${own.length} | ${count('right arrow', 'wrong arrow, shown', 'shown')} | ${count('right arrow', 'wrong arrow, shown', 'wrong arrow')} | ${count('right arrow')} | ${count('passed')} | ${count('no report')} |`,
     );
   }
 });

@@ -111,7 +111,7 @@ export function isIdt(bytes: Uint8Array): boolean {
     return (
       isGate(gate) &&
       gate.p === 1 &&
-      gate.type >= 0xe &&
+      (gate.kind === 'interrupt-gate' || gate.kind === 'trap-gate') &&
       gate.count < 8 &&
       gate.target > 0 &&
       gate.target < 0x100 &&

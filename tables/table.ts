@@ -28,8 +28,7 @@ export interface MisplacedTable {
     | 'offset'
     | 'pointer'
     | 'astray'
-    | 'slot'
-    | 'elsewhere';
+    | 'slot';
   /** The table's name and its limit, where they are known. */
   readonly symbol?: string;
   readonly limit?: number;

@@ -8,7 +8,7 @@ import { readNumber } from './numbers.ts';
 import type { LinearMemory } from './paging.ts';
 import { CACHE, FLAGS } from './register-bits.ts';
 import { codeBits, linearAt, linearIp, type Registers } from './registers.ts';
-import { type DataRegister, dataRegisters, type SegmentRegister } from './selector.ts';
+import { type DataRegister, dataRegisters, rplOf, type SegmentRegister } from './selector.ts';
 
 const {
   Code,
@@ -50,8 +50,11 @@ export async function decodeInstruction(registers: Registers, memory: LinearMemo
   try {
     if (instruction.isInvalid) return undefined;
     const accesses = used
-      .filter(({ access }) => access !== OpAccess.NoMemAccess)
+      .filter(({ access }) => access !== OpAccess.NoMemAccess && !isRepeatedNever(instruction, registers))
       .map((each) => accessOf(each, instruction.memorySize, registers));
+    const [target] = accesses;
+    if (target && (await isUnchangedByArpl(instruction, target, registers, memory)))
+      accesses[0] = { ...target, kind: 'read' };
     const frame = await frameOf(instruction, registers, memory);
     const operation = frame
       ? returnOf(instruction, frame, registers)
@@ -66,7 +69,7 @@ export async function decodeInstruction(registers: Registers, memory: LinearMemo
       mnemonic: Mnemonic[instruction.mnemonic]?.toLowerCase(),
       features: Array.from(instruction.cpuidFeatures(), (feature) => iced.CpuidFeature[feature] ?? ''),
       control:
-        register === 'cr0' || register === 'cr4'
+        register === 'cr0' || register === 'cr3' || register === 'cr4'
           ? { register, value: registerValue(instruction.op1Register, registers) }
           : undefined,
     };
@@ -191,4 +194,22 @@ function returnOf(instruction: iced.Instruction, { size, bytes }: Frame, { flags
     nested: (flags & FLAGS.NT) !== 0,
     toVirtual,
   };
+}
+
+/** ARPL stores only if it has to raise the RPL. */
+async function isUnchangedByArpl(
+  instruction: iced.Instruction,
+  { register, offset }: Access,
+  registers: Registers,
+  memory: LinearMemory,
+): Promise<boolean> {
+  if (instruction.mnemonic !== Mnemonic.Arpl) return false;
+  const [selector = 0] = await memory.read(linearAt(registers, register, offset), 1);
+  return rplOf(selector) >= rplOf(Number(registerValue(instruction.op1Register, registers)));
+}
+
+/** A REP whose count is 0 makes no access. */
+function isRepeatedNever(instruction: iced.Instruction, { general }: Registers): boolean {
+  const isRepeated = instruction.isStringInstruction && (instruction.hasRepPrefix || instruction.hasRepnePrefix);
+  return isRepeated && BigInt.asUintN(32, general.rcx ?? 0n) === 0n;
 }

@@ -4,7 +4,7 @@ import type { Access } from './model/access.ts';
 import type { Operation } from './model/operation.ts';
 
 export interface ControlWrite {
-  readonly register: 'cr0' | 'cr4' | 'efer';
+  readonly register: 'cr0' | 'cr3' | 'cr4' | 'efer';
   readonly value: bigint;
 }
 

@@ -22,7 +22,7 @@ export const CR4 = {
   SMAP: 1n << 21n,
 } as const;
 export const EFER = { SCE: 1n, LME: 1n << 8n, LMA: 1n << 10n, NXE: 1n << 11n } as const;
-export const FLAGS = { TF: 1 << 8, IF: 1 << 9, NT: 1 << 14, VM: 1 << 17, DEFINED: 0x3f_7fd7 } as const;
+export const FLAGS = { TF: 1 << 8, DF: 0x400, IF: 1 << 9, NT: 1 << 14, VM: 1 << 17, DEFINED: 0x3f_7fd7 } as const;
 /** In the descriptor's high dword. `WIDE_TSS` is the type bit that tells a 32-bit TSS from a 16-bit one. */
 export const CACHE = { WIDE_TSS: 1 << 11, P: 1 << 15, L: 1 << 21, DB: 1 << 22, G: 1 << 23 } as const;
 /** In an entry of a page table. */

@@ -117,6 +117,8 @@ function traitsOf(event: NewEvent): unknown[] {
       return [event.selector, event.register.base, event.register.limit];
     case 'mode':
       return [event.from, event.to];
+    case 'loader':
+      return [];
     case 'paging':
       return [event.on];
     case 'far-transfer':

@@ -25,6 +25,7 @@ export function faultText({ chain, instruction, interrupt, registers, end, state
       ? (instruction?.text ??
         (stateUnknown ? 'an instruction in real mode' : `the instruction at ${hex(registers.ip)}`))
       : `delivering ${instruction?.text.startsWith('int') ? instruction.text : `interrupt ${hex(interrupt)}`}`;
+  if (end === 'stuck') return `${actor} was refused`;
   if (end === 'unenforced') return `${actor} ran on QEMU, and faults on hardware`;
   if (!first && end === 'handler') return `a device's interrupt arrived on vector ${interrupt}`;
   if (!first) return `${actor} ${end === 'abort' ? 'made the emulator abort' : 'ended in a triple fault'}`;
@@ -61,6 +62,8 @@ export function eventText(event: HistoryEvent): string {
     }
     case 'mode':
       return `${event.from} mode to ${event.to} mode${event.narrow ? `, by ${event.narrow.toUpperCase()}` : ''}`;
+    case 'loader':
+      return `the boot loader ran: ${event.events} events, not judged`;
     case 'paging':
       return `paging ${event.on ? 'on' : 'off'}`;
     case 'far-transfer':

@@ -115,7 +115,14 @@ export interface UnenforcedFault extends Happening {
   readonly allowed?: boolean;
 }
 
+/** All that a boot loader did before it handed over. It is not the kernel's, and is not judged. */
+export interface LoaderRun extends Happening {
+  readonly kind: 'loader';
+  readonly events: number;
+}
+
 export type HistoryEvent =
+  | LoaderRun
   | TableLoad
   | SelectorLoad
   | TaskSwitch

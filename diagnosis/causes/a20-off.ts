@@ -1,4 +1,3 @@
-import { hex } from '../../x86/numbers.ts';
 import { rootCause } from '../cause-parts/cause.ts';
 import { faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
@@ -7,11 +6,6 @@ import type { RuleContext } from '../rule-context.ts';
 function gateA20(context: RuleContext): Draft[] {
   const registers = context.live?.registers;
   const fix = 'turn A20 on before using memory above 1 MiB: set bit 1 of port 0x92, and leave bit 0 clear';
-  const { a20Use } = context.capture;
-  if (registers?.a20 && a20Use !== undefined && context.live?.index === 0) {
-    const message = `The boot code has used the memory at ${hex(a20Use)}, which needs the A20 gate, and gdtlab finds nothing in the image that turns the gate on. QEMU's BIOS leaves it on; a PC's need not.`;
-    return [{ severity: 'warning', subjects: ['entry a20'], selector: null, message, fix }];
-  }
   if (!registers || registers.a20 || registers.mode === 'real') return [];
   const message =
     'The A20 gate is off, so bit 20 of every physical address reads as 0, and each odd MiB shows the one below it.';
@@ -24,8 +18,8 @@ export const a20OffRule: Rule = {
   id: 'a20-off',
   layer: 'memory',
   severity: 'error',
-  summary: 'The A20 gate is off in protected mode, or boot code relies on it and never turns it on.',
+  summary: 'The A20 gate is off in protected mode.',
   explanation:
-    'It is a warning while nothing has crashed. The firmware of both emulators turns the gate on. So on QEMU, a disk of up to 4 MiB also gets the warning if it has written to the second or the fourth MiB, and holds none of the usual instructions for the gate.',
+    'It is a warning while nothing has crashed. The firmware of both emulators turns the gate on, so boot code that never does so is not found out.',
   check: gateA20,
 };

@@ -1,4 +1,4 @@
-// Faults that QEMU raises and a real CPU does not.
+// Faults that an emulator raises and a real CPU does not.
 
 import type { LoadedTable } from '../../capture/loaded-tables.ts';
 import { attempt } from '../../x86/model/operation.ts';
@@ -6,7 +6,8 @@ import type { Cpu } from '../../x86/model/state.ts';
 import { lookUp, OK } from '../../x86/model/state.ts';
 import { isInTaskSwitch, taskRefusals } from '../../x86/model/task-switch.ts';
 import { selectorHex } from '../../x86/selector.ts';
-import { faultOf } from '../crash-suspects.ts';
+import { GP } from '../../x86/vectors.ts';
+import { faultOf, refusedAccess } from '../crash-suspects.ts';
 import type { EngineDifference } from '../engine-differences.ts';
 import { differenceOf, knownDifference } from '../engine-differences.ts';
 import type { Rule } from '../rule.ts';
@@ -37,10 +38,21 @@ export const emulatorWrongRule: Rule = {
   id: 'emulator-wrong',
   layer: 'instruction',
   severity: 'warning',
-  summary: 'QEMU raised an exception that the manual does not call for.',
+  summary: 'The emulator raised an exception that the manual does not call for.',
   explanation:
     'The model allows the instruction, and the fault is one of the known differences of QEMU. What the kernel does afterwards can be seen only on Bochs.',
   check: (context) => {
+    if (isWrongOfBochs(context))
+      return [
+        {
+          severity: 'warning',
+          subjects: ['fault'],
+          selector: null,
+          message:
+            'Bochs is wrong here, and the kernel is not: an ARPL that changes nothing stores nothing, so its segment may be read-only. The rest of the run was not seen.',
+          fix: '',
+        },
+      ];
     const { difference, selector = 0 } = wrongRefusal(context) ?? {};
     if (!difference) return [];
     return [
@@ -54,3 +66,11 @@ export const emulatorWrongRule: Rule = {
     ];
   },
 };
+
+/** Bochs checks the segment for a write before ARPL knows whether it will store. An AMD EPYC does not. */
+function isWrongOfBochs(context: LoadedTable): boolean {
+  const fault = faultOf(context);
+  const [access] = fault?.instruction?.accesses ?? [];
+  if (fault?.instruction?.mnemonic !== 'arpl' || fault.chain[0]?.vector !== GP || access?.kind !== 'read') return false;
+  return refusedAccess(fault) === undefined;
+}

@@ -1,4 +1,3 @@
-import { FLAGS } from '../../x86/register-bits.ts';
 import { suspects } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
@@ -7,16 +6,10 @@ import { misdirectionOf } from '../rules/table-operands.ts';
 function misplacedIdt(context: RuleContext): Draft[] {
   const { live } = context;
   const found = live && misdirectionOf(context, 'lidt', live.misplacedIdt);
-  if (!found) return [];
-  const isCause = suspects(context).includes('idt');
+  if (!found || !suspects(context).includes('idt')) return [];
+  const hasOwnCause = context.uses.some(({ origin }) => origin === 'crash');
   return [
-    {
-      ...found,
-      severity: isCause || live.registers.flags & FLAGS.IF ? 'error' : 'warning',
-      subjects:
-        isCause && !context.uses.some(({ origin }) => origin === 'crash') ? ['idt', 'fault', 'ist'] : ['idt', 'ist'],
-      selector: null,
-    },
+    { ...found, severity: 'error', subjects: hasOwnCause ? ['idt', 'ist'] : ['idt', 'fault', 'ist'], selector: null },
   ];
 }
 
@@ -28,6 +21,6 @@ export const lidtOperandRule: Rule = {
   severity: 'error',
   summary: 'The LIDT operand does not point at the IDT.',
   explanation:
-    'It is looked for as the operand of LGDT is. It is a warning while interrupts are off and nothing has needed a gate.',
+    'It is looked for as the operand of LGDT is. It is reported once an interrupt or an exception has needed a gate.',
   check: misplacedIdt,
 };

@@ -31,7 +31,15 @@ function refusedWrite(context: RuleContext): Draft[] {
   const write = fault && controlWriteOf(fault);
   if (!fault || !write) return [];
   const { registers, clues } = fault;
-  const hardware = `Hardware raises #GP at this write${unenforced ? '; QEMU runs on' : ''}`;
+  const onQemu = fault.end === 'stuck' ? '; QEMU sticks at it' : unenforced ? '; QEMU runs on' : '';
+  const hardware = `Hardware raises #GP at this write${onQemu}`;
+  if (write.register === 'cr3')
+    return write.value >> 32n
+      ? rootCause(
+          `CR3 is given ${hex(write.value)}, which is too high for a physical address. ${hardware}.`,
+          'give CR3 the physical address of the top table, and no virtual one',
+        )
+      : [];
   const at = placeOf(unenforced);
   const problem = controlProblem(registers, write);
   const top = clues?.walk?.entries.find(({ hasRights, reserved }) => !hasRights && reserved);
@@ -109,8 +117,8 @@ function refusedByThisCpu(
   const added = register === 'cr4' ? value & ~cr4 : 0n;
   if (added)
     return rootCause(
-      `The write sets the bits ${hex(added)} of CR4, and a CPU refuses those of an extension that it lacks.`,
-      'ask CPUID before you set each',
+      `The write sets the bits ${hex(added)} of CR4, and this CPU refuses them, as it does those of an extension that it lacks.`,
+      'ask CPUID before you set each. `-- -cpu max` gives QEMU more extensions',
     );
   const startsPae = register === 'cr0' && value & ~cr0 & CR0.PG && cr4 & CR4.PAE && !(efer & EFER.LME);
   return startsPae && lacksTables

@@ -11,6 +11,8 @@ import { faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
 
+const LONGEST_INSTRUCTION = 15n;
+
 /** What there is at the address that the CPU went to, if it is no code. */
 function voidAt({ end, registers, clues = {}, interrupt }: Fault, width?: number): string | undefined {
   const ip = linearIp(registers);
@@ -56,23 +58,20 @@ function strayed(context: RuleContext): Draft[] {
       { at: hasReturned ? placeOf(hasReturned) : undefined },
     );
   if (!arrival) {
-    return cause(
-      context,
-      `${there}.${returned}`,
-      'check the address that was jumped or returned to, and that it is mapped',
-      {
-        at: hasReturned ? placeOf(hasReturned) : undefined,
-      },
-    );
+    return cause(context, `${there}.${returned}`, '', {
+      at: hasReturned ? placeOf(hasReturned) : undefined,
+    });
   }
   const from = placeText(arrival.at);
-  if (!arrival.text)
+  const hasRunOffTheEnd = !arrival.text && ip > arrival.at.address && ip - arrival.at.address <= LONGEST_INSTRUCTION;
+  if (hasRunOffTheEnd)
     return cause(
       context,
       `${there}. The code before it ends at ${from} with no jump, return or halt.`,
       'end that code in a loop that halts, or check that all of it was loaded',
       { at: arrival.at },
     );
+  if (!arrival.text) return cause(context, `${there}. How it came there is not known.`, '');
   if (!/^ret\b/.test(arrival.text))
     return cause(context, `${there}. It came there by \`${arrival.text}\` at ${from}.`, check, { at: arrival.at });
   const isInHandler = last?.hasErrorCode && ip < 0x1_0000n && fault.clues?.stack?.[0] === last.ip;

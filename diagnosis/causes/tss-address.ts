@@ -3,12 +3,11 @@ import { withFields } from '../../x86/descriptor-layout.ts';
 import { hex, readNumber } from '../../x86/numbers.ts';
 import { indexOf } from '../../x86/selector.ts';
 import { named, relations } from '../cause-parts/wrong-addresses.ts';
-import { faultOf } from '../crash-suspects.ts';
 import { entryPatch } from '../patch.ts';
 import type { Draft, Rule } from '../rule.ts';
 import { entrySubject } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
-import { ringThree } from '../rules/tss-stacks.ts';
+import { isDue, ringThree, stacksInUse } from '../rules/tss-stacks.ts';
 
 function misplacedTss(context: RuleContext): Draft[] {
   const { misplacedTss: found, registers } = context.live ?? {};
@@ -18,10 +17,14 @@ function misplacedTss(context: RuleContext): Draft[] {
   const [low = 0n, high = 0n] = context.cpu.gdt.quads.slice(indexOf(selector));
   const before = descriptor.wide ? low | (high << 64n) : low;
   const after = withFields(before, { base: found.meant.address });
+  // It only explains why the TSS has no stack. A kernel that needs none is left alone.
   const ring = ringThree(context);
+  const { tr } = context.cpu;
+  const needsRingStack = ring === 'running' || (ring === 'prepared' && (!tr || isDue(context, tr)));
+  if (!needsRingStack && !stacksInUse(context).some((slot) => slot > 0)) return [];
   return [
     {
-      severity: (ring && ring !== 'possible') || faultOf(context) ? 'error' : 'warning',
+      severity: 'error',
       subjects: [
         'tss',
         'ist',

@@ -4,7 +4,9 @@ import type { ExecutionRecord } from '../../capture/execution-record.ts';
 import type { Position } from '../../capture/position.ts';
 import type { DataFlow } from '../../x86/data-flow.ts';
 import type { CountedStep, DecodedExecution, DecodedRecord } from './decoded-record.ts';
+import { ExactTrace } from './exact-trace.ts';
 import { bytesOf, FollowedBits } from './followed-bits.ts';
+import type { Crossing } from './interrupt-damage.ts';
 import { topAt, topBefore } from './stack-tracking.ts';
 import type { Effect } from './undo-instruction.ts';
 import { isStackPointer, loadsStackPointer, undo } from './undo-instruction.ts';
@@ -13,8 +15,9 @@ import { isStackPointer, loadsStackPointer, undo } from './undo-instruction.ts';
 export interface TraceStep extends Effect, CountedStep {
   /** Whether it wrote the very bytes that the check read. */
   readonly isFinalStore: boolean;
-  /** Whether it loads the stack pointer, or loads from an address that does not suit the size. Compilers seldom do either. */
-  readonly isUnusual?: boolean;
+  readonly loadsStackPointer?: boolean;
+  readonly mnemonic?: string;
+  readonly isFromRegister?: boolean;
   /** Whether it led to an address, and not to the value that was there. */
   readonly isOfAddress?: boolean;
 }
@@ -24,12 +27,15 @@ export interface TraceContext {
   readonly isInImage: (physical: number) => boolean;
   /** Whether this instruction is a loader's. What it puts into the kernel's image counts as declared. */
   readonly isLoader: (address: bigint) => boolean;
+  /** Whether the kernel's file has code at this address. */
+  readonly isCode: (address: bigint) => boolean;
   /** The bytes of the TSS that hold the ring 0 stack pointer. */
   readonly ringStack: readonly number[];
 }
 
 /** A trace that has spread over more instructions than this says nothing of any. */
 const MOST_STEPS = 48;
+const MOST_CROSSINGS = 8;
 /** After so many instructions that leave the followed memory alone, the walk skips to the next store within so many bytes of it. */
 const [LEAST_IDLE, NEAR] = [256, 128];
 const [LEAST_FRAME_SLOTS, MOST_FRAME_SLOTS] = [3, 6];
@@ -48,6 +54,12 @@ export class BackwardTrace {
   wrongPointer?: 'stack' | 'other';
   /** Whether the check itself came before the record's start, so that nothing could be followed. */
   isBeforeRecord = false;
+  /** Set where the check has read an entry that holds nothing. */
+  emptyEntry?: { readonly byte: number; readonly wasCleared: boolean; readonly isSure: boolean };
+  /** The first few returns from an interrupt that lie between the value's birth and its use. */
+  readonly crossings: Crossing[] = [];
+  /** Present once the walk has begun. */
+  exact?: ExactTrace;
   private isOfAddress = false;
 
   constructor(private readonly context: TraceContext) {}
@@ -71,6 +83,7 @@ export class BackwardTrace {
   /** From this position back to the start of the record. It may go on in an earlier record. `next` is the execution at that position. */
   async walk(decoded: DecodedRecord, position: Position, next?: DecodedExecution): Promise<void> {
     const { followed, steps } = this;
+    this.exact ??= new ExactTrace(followed.copy());
     const later: (DataFlow | undefined)[] = [];
     const tops: (number | undefined)[] = [];
     if (next) [later[next.cpu], tops[next.cpu]] = [next.flow, topBefore(next)];
@@ -84,11 +97,13 @@ export class BackwardTrace {
           this.undoInterrupt(decoded, execution, following.bits / 8, tops[cpu]);
           tops[cpu] = undefined;
         }
+        if (following && flow.mnemonic.startsWith('iret') && this.crossings.length < MOST_CROSSINGS)
+          this.crossings.push({ iret: execution, resumed: following.address, followed: followed.copy() });
         later[cpu] = flow;
         tops[cpu] = topBefore(execution, tops[cpu]);
         if (execution.stores.some(({ physical }) => near.has(Math.floor(physical / NEAR)))) idle = 0;
         if (followed.registers.size > 0 || (flow.stored > 0 && followed.touches(execution.stores)))
-          this.undoOne(decoded.record, execution);
+          this.undoOne(decoded, execution);
         if (followed.isEmpty || steps.length >= MOST_STEPS) return false;
         if (followed.registers.size > 0 || ++idle < LEAST_IDLE) return true;
         // The CPU's own pushes are not in the record, but its handler's lie just below them.
@@ -103,13 +118,14 @@ export class BackwardTrace {
     this.isExhausted = !followed.isEmpty && steps.length < MOST_STEPS;
   }
 
-  private undoOne(record: ExecutionRecord, execution: DecodedExecution): void {
+  private undoOne(decoded: DecodedRecord, execution: DecodedExecution): void {
     const { flow, loads, stores } = execution;
     const placed = this.context.isLoader(flow.address)
       ? bytesOf(stores, flow.stored).filter((byte) => this.followed.memory.has(byte) && this.context.isInImage(byte))
       : [];
     for (const byte of placed) this.loaded.add(byte);
     this.followed.takeMemory(placed);
+    this.exact?.undo(decoded, execution, placed);
     const effect = undo(execution, this.followed);
     if (!effect) return;
     const isFinalStore = bytesOf(stores, flow.stored).filter((byte) => this.unwritten.delete(byte)).length > 0;
@@ -120,12 +136,12 @@ export class BackwardTrace {
         position: execution.position,
         isFinalStore,
         isOfAddress: this.isOfAddress,
-        isUnusual:
-          (loadsStackPointer(flow) && flow.mnemonic !== 'leave') ||
-          (flow.loaded >= 4 && (loads[0]?.physical ?? 0) % 4 !== 0),
+        loadsStackPointer: loadsStackPointer(flow) && flow.mnemonic !== 'leave',
+        mnemonic: flow.mnemonic,
+        isFromRegister: flow.loaded === 0 && flow.operands[1]?.kind === 'register',
       });
     const read = bytesOf(loads, flow.loaded).filter((byte) => this.followed.memory.has(byte));
-    if (!this.isNowhere(record, read)) return;
+    if (!this.isNowhere(decoded.record, read)) return;
     this.followed.takeMemory(read);
     this.followAddress(execution);
   }
@@ -149,6 +165,7 @@ export class BackwardTrace {
     );
     const isPushed = followed.takeMemory(frame) !== 0n;
     for (const byte of frame) this.unwritten.delete(byte);
+    if (this.exact?.followed.takeMemory(frame)) this.exact.isFromFrame = true;
     if (isSameStack || !(hasStack || (isPushed && followed.isEmpty))) return;
     followed.takeRegister(cpu, { kind: 'register', name: 'rsp', shift: 0n, bits: 64 });
     followed.addMemory(this.context.ringStack);

@@ -14,7 +14,7 @@ import { SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
 import { strayFastReturn } from '../cause-parts/fast-returns.ts';
 import { blamedSelector, readsResetLdt } from '../crash-suspects.ts';
 import type { CheckInput } from './inputs.ts';
-import { emptyEntry, entryInputs, ringStackOf } from './inputs.ts';
+import { emptyEntry, entryInputs, type MemoryInput, ringStackOf } from './inputs.ts';
 
 const NEAR_STACK = 0x100n;
 
@@ -51,8 +51,11 @@ export function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
       ? [[ringStackOf(live)], gate(interrupt)]
       : [gate(interrupt)];
   }
-  const flags = registers.flags & (first?.vector === vectors.debug ? FLAGS.TF : FLAGS.VM);
+  const isString = /^(movs|stos|lods|scas|cmps)[bwdq]$/.test(instruction?.mnemonic ?? '');
+  const flags =
+    registers.flags & (first?.vector === vectors.debug ? FLAGS.TF : isString ? FLAGS.VM | FLAGS.DF : FLAGS.VM);
   if (flags) return [[{ kind: 'flags', mask: BigInt(flags) }]];
+
   if (clues?.handler) return [gate(clues.handler.vector, writeField(0n, gateLayout.offset, 0xffff_ffffn))];
   // Code and data of the kernel's own are meant to be mapped.
   if (cr2 !== undefined && clues?.isInImage) return isAtStack ? [stack, ...page] : page;
@@ -60,7 +63,20 @@ export function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
   const isOfSelector =
     instruction.operation && 'selector' in instruction.operation && readsResetLdt(fault, instruction.operation);
   if (cr2 !== undefined && !isOfSelector) return [isAtStack ? stack : [{ kind: 'address' }], ...page];
-  const { frame, operation, accesses = [], control } = instruction;
+  const { operation, accesses = [], control } = instruction;
+  if (operation || control) return [selectorInputs(fault)];
+  const hasSegment = ({ register }: Access): boolean =>
+    registers.mode === 'long' || !isNull(registers.segments[register].selector);
+  return accesses.length > 0 && accesses.every(hasSegment) ? [[{ kind: 'address' }]] : [];
+}
+
+/** Where the instruction has its selector from, or the value for a control register. */
+export function selectorInputs({
+  instruction,
+  registers,
+  chain: [first],
+}: Fault): (MemoryInput | { readonly kind: 'operands' })[] {
+  const { frame, operation, accesses = [] } = instruction ?? {};
   if (frame) {
     const isStack =
       operation &&
@@ -68,20 +84,15 @@ export function crashInputs(fault: Fault, live: CpuCapture): CheckInput[][] {
       operation.stack >> 2 === (first?.errorCode ?? 0) >> 2 &&
       operation.stack !== operation.selector;
     const slot = isStack ? (operation.op === 'iret' ? 4 : 3) : 1;
-    return [[{ kind: 'linear', address: frame.address + BigInt(slot * frame.size), size: 2 }]];
+    return [{ kind: 'linear', address: frame.address + BigInt(slot * frame.size), size: 2 }];
   }
   const read = accesses.find(({ kind }) => kind === 'read');
-  const hasSegment = ({ register }: Access): boolean =>
-    registers.mode === 'long' || !isNull(registers.segments[register].selector);
-  if (!operation && !control) return accesses.length > 0 && accesses.every(hasSegment) ? [[{ kind: 'address' }]] : [];
   // A far pointer has its selector last.
   const skipped = read && (operation?.op === 'jmp' || operation?.op === 'call') ? BigInt(read.size - 2) : 0n;
   return [
-    [
-      read
-        ? { kind: 'linear', address: linearAt(registers, read.register, read.offset + skipped), size: 2 }
-        : { kind: 'operands' },
-    ],
+    read
+      ? { kind: 'linear', address: linearAt(registers, read.register, read.offset + skipped), size: 2 }
+      : { kind: 'operands' },
   ];
 }
 

@@ -22,6 +22,13 @@ export class FollowedBits {
     return this.registers.size + this.memory.size === 0;
   }
 
+  copy(): FollowedBits {
+    const copy = new FollowedBits();
+    for (const [key, bits] of this.registers) copy.registers.set(key, bits);
+    for (const [key, bits] of this.memory) copy.memory.set(key, bits);
+    return copy;
+  }
+
   has(cpu: number, { name }: Pick<RegisterPart, 'name'>): boolean {
     return this.registers.has(`${cpu} ${name}`);
   }

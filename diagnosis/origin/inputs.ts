@@ -13,7 +13,7 @@ export type CheckInput =
   | { readonly kind: 'flags'; readonly mask: bigint }
   | { readonly kind: 'register'; readonly name: string; readonly mask?: bigint }
   /** Of the instruction at the check: its register operands, or the registers in its address, or both and where it goes. */
-  | { readonly kind: 'operands' | 'address' | 'target' };
+  | { readonly kind: 'operands' | 'address' | 'target'; readonly mask?: bigint };
 
 /** An entry that holds nothing, in its table. */
 export interface Neighbours {
@@ -67,7 +67,25 @@ export const emptyEntry = (
 
 const ACCESS_BYTE = 0xffn << 40n;
 
-/** The stack that the TSS gives ring 0. */
+/** The stack pointer that the TSS gives ring 0. */
 export function ringStackOf({ registers }: CpuCapture): MemoryInput {
-  return { kind: 'linear', address: registers.segments.tr.base + 4n, size: tableMode(registers) === 'long' ? 8 : 6 };
+  return { kind: 'linear', address: registers.segments.tr.base + 4n, size: tableMode(registers) === 'long' ? 8 : 4 };
+}
+
+/** Bits that a check has refused, and that the fix changes. Only their trace can earn an arrow. */
+export interface Refused {
+  /** What they are, as far as that is known: all ones that should be zeros, or the reverse. */
+  readonly are?: 'ones' | 'zeros';
+  /** For a selector or a pointer, its whole value. */
+  readonly selector?: number;
+  readonly isPointer?: boolean;
+  /** Whether they are code, which nothing should have written to. */
+  readonly isCode?: boolean;
+  /** The address that belongs there. */
+  readonly rightAddress?: bigint;
+}
+
+export function refusedBits(before: bigint, after: bigint): Refused {
+  const wrong = before ^ after;
+  return { are: (before & wrong) === wrong ? 'ones' : (before & wrong) === 0n ? 'zeros' : undefined };
 }

@@ -3,6 +3,7 @@
 import type { Position } from '../../capture/position.ts';
 import type { BackwardTrace } from './backward-trace.ts';
 import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
+import { isInLoop } from './exact-trace.ts';
 
 export interface PlacedNeighbours {
   readonly kind: 'neighbours';
@@ -13,7 +14,7 @@ export interface PlacedNeighbours {
   readonly hasNullEntry?: boolean;
 }
 
-const [MOST_STORES, MOST_WRITERS, NEAR] = [4096, 2, 64];
+const [MOST_STORES, MOST_WRITERS] = [4096, 2];
 
 /** Gives the position at which the walk starts. */
 export async function followNeighbours(
@@ -44,6 +45,11 @@ export async function followNeighbours(
     trace.followMemory(own);
     return from;
   }
+  trace.emptyEntry = {
+    byte: own[0] ?? 0,
+    wasCleared: last !== undefined,
+    isSure: last !== undefined || own.every((byte) => decoded.record.storeCount(byte) === 0),
+  };
   const others = stores.filter(({ execution }) => execution.number !== last?.number);
   const counts = new Map<number, number>();
   for (const { offset } of others) counts.set(offset, (counts.get(offset) ?? 0) + 1);
@@ -57,12 +63,27 @@ export async function followNeighbours(
   return ranked[0]?.position ?? from;
 }
 
-/** Whether the same instruction stores to the next bytes just before or after, as in a memset. */
-function isInLoop({ record }: DecodedRecord, { position, number, stores: [own] }: DecodedExecution): boolean {
-  let found = false;
-  record.nearby(Math.min(record.end, position + NEAR), (other) => {
-    found = other.number === number && Math.abs((other.stores[0]?.physical ?? 0) - (own?.physical ?? 0)) === own?.size;
-    return !found && other.position > position - NEAR;
-  });
+const [NEIGHBOUR_BYTES, MOST_NEIGHBOURS] = [64, 8];
+
+/** The latest stores near this byte, leaving out loops that clear memory. */
+export async function neighbourStores(
+  decoded: DecodedRecord,
+  byte: number,
+): Promise<{ address: bigint; physical: number }[]> {
+  const found: { address: bigint; physical: number }[] = [];
+  const isNear = (physical: number): boolean => Math.abs(physical - byte) <= NEIGHBOUR_BYTES;
+  await decoded.search(
+    decoded.record.end,
+    (execution) => {
+      const {
+        flow,
+        stores: [store],
+      } = execution;
+      if (!store || !flow.stored || !isNear(store.physical)) return 'skip';
+      if (isInLoop(decoded, execution)) return false;
+      return found.push({ address: flow.address, physical: store.physical }) < MOST_NEIGHBOURS && 'skip';
+    },
+    (physical, isStore) => isStore && isNear(physical),
+  );
   return found;
 }

@@ -3,11 +3,14 @@
 import type { ExecutionRecord } from '../../capture/execution-record.ts';
 import { DEVICE_MEMORY } from '../../capture/execution-record.ts';
 import type { Position } from '../../capture/position.ts';
+import type { DataFlow } from '../../x86/data-flow.ts';
+import { FLAGS } from '../../x86/register-bits.ts';
 import type { TraceContext } from './backward-trace.ts';
 import { BackwardTrace } from './backward-trace.ts';
 import type { CheckInputs } from './check-inputs.ts';
 import type { DecodedExecution, DecodedRecord } from './decoded-record.ts';
-import { bytesOf, ones } from './followed-bits.ts';
+import { ExactTrace } from './exact-trace.ts';
+import { bytesOf, FollowedBits, ones } from './followed-bits.ts';
 import type { CheckInput, MemoryInput, Neighbours } from './inputs.ts';
 import type { PlacedNeighbours } from './neighbours.ts';
 import { followNeighbours } from './neighbours.ts';
@@ -58,8 +61,8 @@ export async function traceInputs(
     } else if (checked && input.kind === 'address') trace.followAddress(checked);
     else if (checked) {
       const part = checked.flow.operands.at(-1);
-      if (part?.kind === 'register') trace.followed.addRegister(cpu, part);
-      else trace.steps.push({ address: checked.flow.address, how: 'made', isFinalStore: false });
+      if (part?.kind === 'register') trace.followed.addRegister(cpu, part, input.mask);
+      else bornAt(trace, checked);
     }
   }
   if (!trace.followed.isEmpty)
@@ -117,7 +120,7 @@ async function followMsr(
   return found.position;
 }
 
-/** Gives the position of the IRET or POPF that loaded them. */
+/** Gives the position of the IRET, POPF or STD that set them. */
 async function followFlags(
   trace: BackwardTrace,
   decoded: DecodedRecord,
@@ -125,12 +128,24 @@ async function followFlags(
   cpu: number,
   mask: bigint,
 ): Promise<Position> {
-  let position = from;
+  let [position, later] = [from, undefined as DataFlow | undefined];
   await decoded.search(from, (execution) => {
     const { flow, loads } = execution;
-    if (execution.cpu !== cpu || !/^(iret|popf)/.test(flow.mnemonic) || !loads[0]) return true;
-    const slot = loads[0].physical + (flow.mnemonic.startsWith('iret') ? 2 * loads[0].size : 0);
-    trace.followMemory(bytesOf([{ physical: slot, size: loads[0].size }], 4), mask);
+    if (execution.cpu !== cpu) return true;
+    const [resumed, isIret] = [later?.address, flow.mnemonic.startsWith('iret')];
+    later = flow;
+    if (flow.mnemonic === 'std' && mask === BigInt(FLAGS.DF)) {
+      trace.steps.push({ address: flow.address, how: 'made', isFinalStore: false });
+      return false;
+    }
+    if (!(isIret || flow.mnemonic.startsWith('popf')) || !loads[0]) return true;
+    trace.followMemory(
+      bytesOf([{ physical: loads[0].physical + (isIret ? 2 * loads[0].size : 0), size: loads[0].size }], 4),
+      mask,
+    );
+    const followed = trace.followed.copy();
+    followed.addRegister(cpu, { name: 'flags', shift: 0n, bits: 32 }, mask);
+    if (isIret && resumed !== undefined) trace.crossings.push({ iret: execution, resumed, followed });
     position = execution.position;
     return false;
   });
@@ -165,4 +180,18 @@ export function lastBranch(decoded: DecodedRecord, cpu: number): DecodedExecutio
     return !found && ++searched < MOST_HANDLER_STEPS;
   });
   return found ?? last;
+}
+
+/** The selector of a direct far jump or call is in the instruction itself. */
+function bornAt(trace: BackwardTrace, { flow: { address, mnemonic } }: DecodedExecution): void {
+  trace.steps.push({ address, how: 'made', isFinalStore: false });
+  trace.exact = new ExactTrace(new FollowedBits());
+  trace.exact.steps.push({
+    address,
+    mnemonic,
+    how: 'made',
+    isStore: false,
+    isPush: false,
+    birth: { by: 'constant', bits: 0xffffn },
+  });
 }

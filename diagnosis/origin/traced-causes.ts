@@ -4,6 +4,8 @@ import type { Fault } from '../../capture/cpu-state.ts';
 import { hex } from '../../x86/numbers.ts';
 import type { Finding } from '../rule.ts';
 import type { BackwardTrace } from './backward-trace.ts';
+import type { InterruptDamage } from './interrupt-damage.ts';
+import type { StrayJump } from './stray-jump.ts';
 
 /** A value that was read from where nothing was ever put is no mistake in itself. The address is. */
 export function withWrongPointer(finding: Finding, { wrongPointer, steps }: BackwardTrace, fault?: Fault): Finding {
@@ -41,8 +43,57 @@ export function reworded(finding: Finding, words: Pick<Finding, 'message' | 'fix
   };
 }
 
-/** A pattern counts as confirmed if it names the very bits that are wrong, and the trace has found where they were made. */
-export function withTracedBasis(finding: Finding): Finding {
-  const isConfirmed = finding.basis === 'model' || (finding.basis === 'pattern' && finding.patch !== undefined);
-  return isConfirmed ? { ...finding, basis: 'traced' } : finding;
+/** `name` is the variable or its member, and `writer` the function that wrote beside it. */
+export function withUnwritten(
+  finding: Finding,
+  name: string | undefined,
+  wasCleared: boolean,
+  writer?: string,
+): Finding {
+  const what = name === undefined ? 'that memory' : `\`${name}\``;
+  const beside = writer ? ` Its neighbours were written by ${writer}.` : '';
+  return {
+    ...finding,
+    message: `${finding.message} Nothing wrote ${what}${wasCleared ? ' after it was cleared' : ''}.${beside}`,
+  };
+}
+
+export function withInterruptDamage(
+  finding: Finding,
+  { what }: InterruptDamage,
+  handler: string,
+  isLong: boolean,
+): Finding {
+  const lead = `An interrupt came, and its handler (${handler})`;
+  if (what === 'red zone')
+    return reworded(finding, {
+      message: `${lead} ran on the same stack. That overwrote a value which the interrupted code kept below its stack pointer, in the red zone.`,
+      fix: 'compile the kernel with -mno-red-zone',
+    });
+  const name = what === 'flags' ? 'the flags' : (isLong ? what : what.replace('r', 'e')).toUpperCase();
+  return reworded(finding, {
+    message: `${lead} changed ${name} under the interrupted code, which then used that value.`,
+    fix:
+      what === 'flags'
+        ? 'leave the flags in the frame as the CPU pushed them'
+        : `save and restore ${name} in the handler, with every other register that its calls may change`,
+  });
+}
+
+/** Whatever the junk then did is no cause. */
+export function withStrayJump(finding: Finding, { isReturn }: StrayJump, branch: string, target: bigint): Finding {
+  const how = isReturn
+    ? `The RET at ${branch} took from the stack an address that no call had put there`
+    : `The branch at ${branch} went through a pointer`;
+  return reworded(finding, {
+    message: `${how}, and the CPU came to ${hex(target)}, where the kernel's file has no code.`,
+    fix: isReturn ? 'balance the pushes and the pops before that RET, and keep other writes off its stack' : '',
+  });
+}
+
+export function withLoadedStack(finding: Finding, loader: string, sp: bigint): Finding {
+  return reworded(finding, {
+    message: `The IRETQ at ${loader} loaded the stack pointer, which is now ${hex(sp)}, from a slot that nothing had written. In 64-bit code it always pops RSP and SS too.`,
+    fix: 'push SS and RSP first, then the flags, CS and the return address',
+  });
 }

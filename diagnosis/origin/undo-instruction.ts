@@ -11,10 +11,21 @@ export interface Effect {
   readonly how: 'copied' | 'computed' | 'made';
   /** The number in the instruction that went into the value. */
   readonly constant?: bigint;
+  /** Whether it moved the bits to another place in the value. */
+  readonly isShift?: boolean;
+  /** Those of the bits whose value it decided by itself. */
+  readonly birth?: Birth;
+}
+
+export interface Birth {
+  /** A 'cut' is a mask, a shift or a narrower type that leaves zeros. A 'source' is the CPU or a device. */
+  readonly by: 'constant' | 'cut' | 'arithmetic' | 'source';
+  readonly bits: bigint;
 }
 
 const COPIES = /^(v?mov|cmov|lods|stos|push$|pop$|l[defgs]s$|ltr|lldt|lmsw)/;
-const BITWISE = /^(or|and|xor|not|bts|btr|btc)$/;
+const BITWISE = /^(xor|not|bts|btr|btc)$/;
+const CARRIES = /^(add|adc|sub|sbb|inc|dec|neg|lea|imul)$/;
 /** What comes out of these does not depend on a value that can be followed. */
 const SOURCES = /^(cpuid|rdmsr|rdtscp?|rdrand|in|ins[bwd]|call|pushf[dq]?|s[gi]dt|str|sldt|set\w+|syscall)$/;
 const STACK: RegisterPart = { kind: 'register', name: 'rsp', shift: 0n, bits: 32 };
@@ -30,8 +41,8 @@ export function loadsStackPointer({ mnemonic, operands, writes, bits }: DataFlow
   return !isMoved && mnemonic !== 'push' && operands.slice(0, mnemonic === 'xchg' ? 2 : 1).some(isStackPointer);
 }
 
-/** Nothing if it wrote none of the bits. */
-export function undo(execution: DecodedExecution, followed: FollowedBits): Effect | undefined {
+/** Nothing if it wrote none of the bits. With `isExact`, bits are followed only for as long as they stay as they are. */
+export function undo(execution: DecodedExecution, followed: FollowedBits, isExact = false): Effect | undefined {
   const { cpu, flow, loads, stores } = execution;
   const { mnemonic, operands } = flow;
   // Only on its way to an outer ring does a 32-bit IRET read the fourth slot.
@@ -83,11 +94,13 @@ export function undo(execution: DecodedExecution, followed: FollowedBits): Effec
     if (mask === 0n) return undefined;
     // A conditional move may have left what was there.
     if (mnemonic.startsWith('cmov')) give(target, mask);
-    if (source?.kind === 'constant' || isStackPointer(source)) return { how: 'made', constant };
+    if (source?.kind === 'constant' || isStackPointer(source))
+      return { how: 'made', constant, birth: { by: constant === undefined ? 'source' : 'constant', bits: mask } };
     const width = Math.min(...[source, target].map((each) => (each && 'bits' in each && each.bits) || 64));
     give(source, mask & ones(width));
     const isFromDevice = source?.kind === 'memory' && (loaded[0] ?? 0) >= DEVICE_MEMORY;
-    return { how: isFromDevice ? 'made' : mask & ones(width) ? 'copied' : 'computed' };
+    if (isFromDevice) return { how: 'made', birth: { by: 'source', bits: mask } };
+    return mask & ones(width) ? { how: 'copied' } : { how: 'computed', birth: { by: 'cut', bits: mask } };
   }
 
   const mask = writes.reduce((all, part) => all | take(part), followed.takeMemory(stored));
@@ -98,26 +111,43 @@ export function undo(execution: DecodedExecution, followed: FollowedBits): Effec
     first?.kind === 'register' &&
     second?.kind === 'register' &&
     first.name === second.name;
-  if (SOURCES.test(mnemonic) || isZeroing) return { how: 'made', constant: isZeroing ? 0n : undefined };
-  if (/^(sh[lr]|sa[lr])$/.test(mnemonic) && constant !== undefined)
-    give(first, mnemonic.endsWith('l') ? mask >> constant : mask << constant);
-  else if (BITWISE.test(mnemonic)) {
-    const forced = constant === undefined ? 0n : mnemonic === 'or' ? constant : mnemonic === 'and' ? ~constant : 0n;
+  if (isZeroing) return { how: 'made', constant: 0n, birth: { by: 'constant', bits: mask } };
+  if (SOURCES.test(mnemonic)) return { how: 'made', birth: { by: 'source', bits: mask } };
+  if (/^(sh[lr]|sa[lr])$/.test(mnemonic) && constant !== undefined) {
+    const width = first && 'bits' in first ? first.bits : 64;
+    const before = (mnemonic.endsWith('l') ? mask >> constant : mask << constant) & ones(width);
+    give(first, before);
+    return { how: 'computed', constant, isShift: true, birth: before ? undefined : { by: 'cut', bits: mask } };
+  }
+  if (mnemonic === 'or' || mnemonic === 'and') {
+    const forced = constant === undefined ? 0n : mask & (mnemonic === 'or' ? constant : ~constant);
     for (const operand of operands) give(operand, mask & ~forced);
-  } else {
-    // A carry only goes upwards.
-    const reach = /^(add|adc|sub|sbb|inc|dec|neg|lea|imul)$/.test(mnemonic) ? ones(mask.toString(2).length) : -1n;
-    const isAddressing = (part: RegisterPart): boolean =>
-      mnemonic !== 'lea' &&
-      flow.addressing.some(({ name }) => name === part.name) &&
-      !operands.some((each) => each.kind === 'register' && each.name === part.name);
+    // The constant of an OR has a say in each bit, also in those that it leaves clear.
+    const birth =
+      mnemonic === 'or' && constant !== undefined
+        ? ({ by: 'constant', bits: mask } as const)
+        : forced
+          ? ({ by: 'cut', bits: forced } as const)
+          : undefined;
+    return { how: 'computed', constant, birth };
+  }
+  // A carry only goes upwards.
+  const reach = BITWISE.test(mnemonic) ? mask : CARRIES.test(mnemonic) ? ones(mask.toString(2).length) : -1n;
+  const isAddressing = (part: RegisterPart): boolean =>
+    mnemonic !== 'lea' &&
+    flow.addressing.some(({ name }) => name === part.name) &&
+    !operands.some((each) => each.kind === 'register' && each.name === part.name);
+  if (!isExact) {
     for (const part of flow.reads) if (/^(r|zmm)/.test(part.name) && !isAddressing(part)) give(part, reach);
     give(memory, reach);
   }
-  if (mnemonic !== 'lea') return { how: 'computed', constant };
+  const birth = { by: 'arithmetic', bits: mask } as const;
+  if (mnemonic !== 'lea') return { how: 'computed', constant, birth };
+  if (flow.addressing.length === 0)
+    return { how: 'made', constant: flow.displacement, birth: { by: 'constant', bits: mask } };
   return flow.addressing.every(({ name }) => name === 'rsp')
-    ? { how: 'made', constant: flow.displacement }
-    : { how: 'computed', constant: flow.displacement || undefined };
+    ? { how: 'made', constant: flow.displacement, birth }
+    : { how: 'computed', constant: flow.displacement || undefined, birth };
 }
 
 /** PUSHA and POPA. QEMU makes their accesses in an order of its own. */

@@ -12,7 +12,7 @@ import { codeBits } from '../../x86/registers.ts';
 import { entryName, segmentRegisters, selectorHex } from '../../x86/selector.ts';
 import { hasErrorCode, isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
 import { absence } from '../cause-parts/page-entries.ts';
-import { pageFaultWords } from '../cause-parts/page-fault-place.ts';
+import { pageFaultPlace, pageFaultWords } from '../cause-parts/page-fault-place.ts';
 import { blamedSelector, faultOf } from '../crash-suspects.ts';
 import { isTrespass } from '../refused-program.ts';
 import type { Draft, Rule, RuleText } from '../rule.ts';
@@ -72,7 +72,7 @@ function selectorFault(context: RuleContext): Draft[] {
     {
       ...about,
       message: `${lead}, which is ${kindPhrase(descriptor)}.${absent}${held}`,
-      fix: 'check that entry against what the instruction needs',
+      fix: '',
     },
   ];
 }
@@ -93,19 +93,14 @@ function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault):
   const { walk, lastRuns } = clues;
   if (registers.flags & FLAGS.VM)
     return `The CPU is in virtual-8086 mode: ${lastRuns?.return ? `the IRET at ${placeText(lastRuns.return)}` : 'an IRET'} popped flags with VM (bit 17) set. If that is not meant, its frame was in the wrong place.`;
-  // A base in any of them may have moved an address long before.
-  const used = [...(instruction?.accesses ?? []).map(({ register }) => register), 'cs', 'ss', 'ds'] as const;
-  const isFlat =
-    !instruction?.operation &&
-    used.every((register) =>
-      registers.mode === 'long' ? register !== 'fs' && register !== 'gs' : registers.segments[register].base === 0n,
-    );
-  const isOwn = /^(i?div|ud\d|int ?3)/.test(instruction?.text ?? '');
-  const below = (registers.general.rsp ?? 0n) - (walk?.linear ?? 0n);
+  const place = walk && pageFaultPlace(registers, walk.linear);
+  const isNullPointer = walk !== undefined && walk.linear < 0x1000n && !place;
   const stack =
-    below > -0x100n && below <= 0x100n
-      ? ' That is at the stack pointer, so the stack has overflowed or was never mapped, or the pointer is wrong.'
-      : '';
+    place === 'stack'
+      ? ' That is at the stack pointer.'
+      : isNullPointer
+        ? ' That is in the first page, where a null pointer leads.'
+        : '';
   const alias = clues.alias
     ? ` It is the physical address of ${placeText(clues.alias)}, which is mapped at ${hex(clues.alias.address)}.`
     : '';
@@ -113,14 +108,14 @@ function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault):
     walk && walk.physical === undefined ? ` ${hex(walk.linear)} is not mapped: ${absence(walk)}.${stack}${alias}` : '';
   if (registers.mode === 'protected' && codeBits(registers) === 16 && registers.segments.cs.limit > 0xf_ffff)
     return `The cause is not known.${unmapped} CS holds a 16-bit segment, in which 32-bit code would go wrong anywhere.`;
-  if (isOwn || (unmapped && instruction && isFlat))
-    return `The fault itself has nothing to do with segmentation.${unmapped}`;
+  if (unmapped) return unmapped.trim();
+  if (/^(ud\d|int ?3)/.test(instruction?.text ?? '')) return 'The instruction is there to raise this exception.';
+  if (first?.vector === vectors.divideError) return 'The divisor is 0, or the quotient does not fit.';
   if (registers.cpl === 3 && first?.vector === vectors.generalProtection && PRIVILEGED.test(instruction?.text ?? ''))
     return 'Ring 3 may not run this instruction.';
   if (first?.vector === vectors.debug && registers.flags & FLAGS.TF)
     return 'TF (bit 8) is set in the flags, so the CPU traps after each instruction.';
-  const ruledOut = instruction ? " The model finds no fault in this instruction's selectors, limits and rights." : '';
-  return `The cause is not known.${unmapped}${ruledOut}`;
+  return 'The cause is not known.';
 }
 
 function trespass(context: RuleContext): Draft[] {
@@ -156,11 +151,7 @@ function otherFault(context: RuleContext): Draft[] {
   const isBare =
     context.partial && !fault.stateUnknown && (interrupt === undefined || first?.vector === vectors.pageFault);
   const reading = isBare ? pageFaultWords(fault) : undefined;
-  const verdict = reading
-    ? reading.message
-    : unsure
-      ? 'There is too little to tell whether segmentation is the cause.'
-      : knownOf(fault);
+  const verdict = reading ? reading.message : unsure ? 'There is too little to tell the cause.' : knownOf(fault);
   const undelivered = hasNoIdt(registers)
     ? 'No IDT is loaded, so it became a triple fault.'
     : 'The IDT could not deliver it, so it became a triple fault.';
@@ -171,12 +162,13 @@ function otherFault(context: RuleContext): Draft[] {
     abort: 'The emulator then aborted.',
     'no-code': '',
     unenforced: '',
+    stuck: 'QEMU sticks at it.',
   }[end];
   const fix =
     interrupt === undefined ||
     /^int/.test(fault.instruction?.text ?? '') ||
     gatesOf(context).some(({ vector }) => vector === interrupt)
-      ? `look at the code at ${fault.symbol ?? (fault.stateUnknown ? 'the place that `gdtlab check` shows' : hex(registers.ip))}`
+      ? ''
       : `give vector ${hex(interrupt)} an IDT gate, or keep interrupts off`;
   const severity = fault.meant || (!context.capture.stop && mayBeMeant(fault)) ? 'note' : 'error';
   return [
@@ -207,7 +199,7 @@ export const crashRules: readonly Rule[] = [
     severity: 'error',
     summary: 'The kernel crashed, and no rule names the cause.',
     explanation:
-      'The first exception is reported with what is known and what was ruled out. If ring 3 raised it, it is no page fault, and the kernel handled it and stopped, it is a note: test kernels end that way on purpose.',
+      'The first exception is reported with what is known. If ring 3 raised it, it is no page fault, and the kernel handled it and stopped, it is a note: test kernels end that way on purpose.',
     check: otherFault,
   },
 ];

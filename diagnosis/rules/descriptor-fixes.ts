@@ -22,13 +22,9 @@ export function suitable({ entries, mode }: RuleContext, as: Use['as'], ring: nu
 }
 
 /** Where the selector stands in memory, in a frame, a gate or the TSS, the one that the fix offers goes there. */
-export function selectorPatch(
-  context: RuleContext,
-  { origin, as, ring, vector }: Use,
-  { selector, reason }: Refusal,
-): Patch | undefined {
-  const dpl = lookUp(context.cpu, selector)?.dpl ?? 0;
-  const better = reason === 'rpl' ? withRpl(selector, dpl) : suitable(context, as, ring);
+export function selectorPatch(context: RuleContext, use: Use, refusal: Refusal): Patch | undefined {
+  const [{ origin, as, vector }, { selector }] = [use, refusal];
+  const better = betterSelectorOf(context, use, refusal);
   const { instruction, registers } = context.capture.fault ?? {};
   if (better === undefined || !context.live) return undefined;
   const word = { kind: 'linear', size: 2, before: BigInt(selector), after: BigInt(better) } as const;
@@ -52,4 +48,12 @@ export function change(
 ): Pick<Draft, 'fix' | 'fields' | 'corrected'> {
   const corrected = withFields(quad, fields);
   return { fix: `${action}: ${quadHex(corrected)}`, fields: Object.keys(fields) as Field[], corrected };
+}
+
+export function betterSelectorOf(
+  context: RuleContext,
+  { as, ring }: Use,
+  { selector, reason }: Refusal,
+): number | undefined {
+  return reason === 'rpl' ? withRpl(selector, lookUp(context.cpu, selector)?.dpl ?? 0) : suitable(context, as, ring);
 }

@@ -103,7 +103,12 @@ export const descriptorRules: readonly Rule[] = [
       if (descriptor.p || !(needed || descriptor.s || descriptor.kind === 'tss' || looksMeant(quad))) return undefined;
       const who = uses.find((use) => use.refusal)?.who;
       const says = `is ${kindPhrase(descriptor)} that is not present (P=0, bit 47)${needed ? `, and ${who} names it` : ''}`;
-      return { severity: needed ? errorIfUsed(uses) : 'warning', says, ...change('set P', quad, { p: 1 }) };
+      return {
+        severity: needed ? errorIfUsed(uses) : 'warning',
+        mattersOnlyInUse: true,
+        says,
+        ...change('set P', quad, { p: 1 }),
+      };
     },
   ),
   entryRule(

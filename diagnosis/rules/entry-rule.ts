@@ -10,6 +10,8 @@ interface Verdict extends Omit<Draft, 'subjects' | 'selector' | 'message'> {
   readonly also?: Draft['subjects'];
   /** Whether the CPU's state says nothing else after this mistake. */
   readonly isRoot?: boolean;
+  /** Whether the entry is well formed, so that a running kernel which never names it has no defect. */
+  readonly mattersOnlyInUse?: boolean;
 }
 
 /** `uses` are those that name this entry. */
@@ -24,11 +26,14 @@ export function entryRule(rule: Omit<Rule, 'check'>, check: EntryCheck): Rule {
         const uses = context.uses.filter(({ selector }) => (selector & ~3) === entry.selector);
         const verdict = check(entry, uses, context);
         if (!verdict) return [];
-        const { says, also = [], isRoot, ...rest } = verdict;
+        const { says, also = [], isRoot, mattersOnlyInUse, ...rest } = verdict;
         const { selector } = entry;
         return {
           ...rest,
-          severity: uses.length === 0 && context.coversOtherData ? 'note' : rest.severity,
+          severity:
+            uses.length === 0 && (context.coversOtherData || (context.live && mattersOnlyInUse))
+              ? 'note'
+              : rest.severity,
           selector,
           subjects: isRoot ? ['table', 'fault'] : [entrySubject(selector), ...also],
           message: `${capitalised(entryName(selector))} ${says}.`,

@@ -8,6 +8,7 @@ import { hex, isCanonical, quadHex } from '../../x86/numbers.ts';
 import { isLocal, segmentRegisters } from '../../x86/selector.ts';
 import { PAGE_ERROR } from '../../x86/vectors.ts';
 import { placeOf } from '../cause-parts/cause.ts';
+import { blamedSelector, faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import { accessAt, type RuleContext } from '../rule-context.ts';
 import { shiftedEntry } from './table-layout-rules.ts';
@@ -28,7 +29,7 @@ function misdirected(context: RuleContext): Draft[] {
 
 function unmapped(context: RuleContext): Draft[] {
   const { base, cpu, live } = context;
-  if (base === undefined) return [];
+  if (base === undefined || isLoadersAndUnused(context)) return [];
   if (!isCanonical(base, cpu.addressWidth)) {
     return lost(
       `The GDTR base ${hex(base)} is not canonical, so hardware raises #GP at LGDT.`,
@@ -59,7 +60,14 @@ function unmapped(context: RuleContext): Draft[] {
 
 function overwritten(context: RuleContext): Draft[] {
   const { live, cpu, base = 0n } = context;
-  if (!live || context.partial || cpu.gdt.quads.slice(1, 64).some(looksMeant) || shiftedEntry(context)) return [];
+  if (
+    !live ||
+    isLoadersAndUnused(context) ||
+    context.partial ||
+    cpu.gdt.quads.slice(1, 64).some(looksMeant) ||
+    shiftedEntry(context)
+  )
+    return [];
   const agrees = segmentRegisters.some((register) => {
     const cache = live.registers.segments[register];
     const descriptor = lookUp(cpu, cache.selector);
@@ -123,3 +131,17 @@ export const gdtrRules: readonly Rule[] = [
     check: overwritten,
   },
 ];
+
+/** A kernel may lose its loader's table at any time. That counts only if the crash came of reading it. */
+function isLoadersAndUnused(context: RuleContext): boolean {
+  const fault = faultOf(context);
+  const [first] = fault?.chain ?? [];
+  const { base = 0n, cpu } = context;
+  const isInTable = first?.cr2 !== undefined && first.cr2 >= base && first.cr2 <= base + BigInt(cpu.gdt.limit);
+  const hasReadIt =
+    isInTable ||
+    fault?.interrupt !== undefined ||
+    fault?.instruction?.operation !== undefined ||
+    (first && blamedSelector(first) !== undefined);
+  return context.live?.borrowedFrom !== undefined && !hasReadIt;
+}

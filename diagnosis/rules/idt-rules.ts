@@ -1,15 +1,17 @@
 // The IDT, and the gate that an interrupt could not pass.
 
 import { gatesOf, hasNarrowGates } from '../../capture/idt-gates.ts';
+import { irqOn } from '../../capture/interrupt-controllers.ts';
 import { isIdt, reorder } from '../../tables/descriptor-heuristics.ts';
 import { exceptionName, kindPhrase } from '../../x86/describe.ts';
-import { type Descriptor, decode, isCode, isGate } from '../../x86/descriptor.ts';
+import { type Descriptor, decode, type Gate, isCode, isGate } from '../../x86/descriptor.ts';
+import { EMPTY } from '../../x86/descriptor-table.ts';
 import { hasNoIdt } from '../../x86/idt.ts';
 import { type GateProblem, gateAt, gateProblem, gateSize } from '../../x86/model/interrupt.ts';
 import { hex, quadHex, toBytes } from '../../x86/numbers.ts';
 import { FLAGS } from '../../x86/register-bits.ts';
 import type { Registers } from '../../x86/registers.ts';
-import { isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
+import { type Exception, isProtectionFault, SELECTOR_ERROR, vectors } from '../../x86/vectors.ts';
 import { cause, placeOf } from '../cause-parts/cause.ts';
 import { faultOf } from '../crash-suspects.ts';
 import type { Patch } from '../patch.ts';
@@ -25,20 +27,34 @@ interface Refused {
   readonly problem: GateProblem;
   readonly gate?: Descriptor;
   readonly bySoftware: boolean;
+  /** Whether it is the gate of the first exception, which has a cause of its own. */
+  readonly isOfException: boolean;
 }
 
 /** The model's answer counts only where the CPU blamed that gate too. */
 function refusedGate(context: RuleContext): Refused | undefined {
   const fault = faultOf(context);
-  const [first] = fault?.chain ?? [];
+  const [first, second] = fault?.chain ?? [];
   if (!fault || !first || hasNoIdt(fault.registers) || hasNarrowGates(context)) return undefined;
-  if (!isProtectionFault(first.vector) || !((first.errorCode ?? 0) & SELECTOR_ERROR.idt)) return undefined;
-  const vector = fault.interrupt ?? (first.errorCode ?? 0) >> 3;
-  const bySoftware = /^int/.test(fault.instruction?.text ?? '');
+  const namesGate = ({ vector, errorCode }: Exception): boolean =>
+    isProtectionFault(vector) && ((errorCode ?? SELECTOR_ERROR.idt) & SELECTOR_ERROR.idt) !== 0;
+  // An error code is lost where its exception turns into a double fault.
+  const isOfException = fault.interrupt === undefined && !(namesGate(first) && first.errorCode !== undefined);
+  if (isOfException ? !second || context.partial || !namesGate(second) : !namesGate(first)) return undefined;
+  const vector = fault.interrupt ?? (isOfException ? first.vector : (first.errorCode ?? 0) >> 3);
+  const bySoftware = !isOfException && /^int/.test(fault.instruction?.text ?? '');
   const gate = gateAt(context.live?.idt ?? [], context.mode, vector);
   const { idtr, cpl } = fault.registers;
   const problem = gateProblem(gate, idtr.limit, context.mode, vector, bySoftware ? cpl : 0);
-  return problem && { vector, problem, gate, bySoftware };
+  // A kernel need have no handler for an exception that it never means to raise.
+  const isMerelyAbsent =
+    isOfException &&
+    (problem === 'beyond-limit'
+      ? (idtr.limit + 1) % 8 === 0
+      : !isGate(gate ?? EMPTY)
+        ? gate?.kind === 'null'
+        : !(gate as Gate).offset);
+  return problem && !isMerelyAbsent ? { vector, problem, gate, bySoftware, isOfException } : undefined;
 }
 
 /** Fields of a gate that are declared in the wrong order, as the bytes that they move. */
@@ -102,17 +118,24 @@ function closedGate(context: RuleContext): Draft[] {
 }
 
 function unusableGate(context: RuleContext): Draft[] {
-  const { vector = 0, problem, gate, bySoftware } = refusedGate(context) ?? {};
+  const refused = refusedGate(context);
+  const drafts = refused ? unusableWords(context, refused) : [];
+  return refused?.isOfException ? drafts.map((draft) => ({ ...draft, subjects: ['delivery', 'idt'] })) : drafts;
+}
+
+function unusableWords(context: RuleContext, { vector, problem, gate, bySoftware, isOfException }: Refused): Draft[] {
   const name = `IDT gate ${hex(vector)}`;
   const set = gatesOf(context).filter((each) => each.vector >= vectors.firstFree);
   const near = set.length <= 4 && set.find((each) => Math.abs(each.vector - vector) === vectors.firstFree);
-  const shifted = near ? ` Gate ${hex(near.vector)} is set, so the index may be off by the 32 exceptions.` : '';
-  const otherwise = bySoftware ? '' : ', or keep that interrupt masked';
+  const shifted =
+    (bySoftware || isOfException ? '' : irqText(context, vector)) ||
+    (near ? ` Gate ${hex(near.vector)} is set, so the index may be off by the 32 exceptions.` : '');
+  const otherwise = bySoftware || isOfException ? '' : ', or keep that interrupt masked';
   if (problem === 'beyond-limit') {
     const size = gateSize(context.mode);
     return cause(
       context,
-      `${name} ends at byte ${hex((vector + 1) * size - 1)}, beyond the IDTR limit ${hex(context.live?.registers.idtr.limit ?? 0)}.`,
+      `${name} ends at byte ${hex((vector + 1) * size - 1)}, beyond the IDTR limit ${hex(context.live?.registers.idtr.limit ?? 0)}.${bySoftware || isOfException ? '' : irqText(context, vector)}`,
       `set the limit to the IDT's size in bytes minus 1, which is ${hex(256 * size - 1)} for 256 gates${otherwise}`,
       {
         patch: operandPatch(context, 'lidt', context.live?.registers.idtr.base ?? 0n, 256 * size - 1),
@@ -123,7 +146,11 @@ function unusableGate(context: RuleContext): Draft[] {
   if (!gate || (problem !== 'not-a-gate' && problem !== 'not-present')) return [];
   const byte = hex(attributeByte(gate), 2);
   if (gate.kind === 'null')
-    return cause(context, `${name} is empty.${shifted}`, `give vector ${hex(vector)} an IDT gate${otherwise}`);
+    return cause(
+      context,
+      `${name} is empty.${shifted}`,
+      `give vector ${hex(vector)} an IDT gate${irqText(context, vector) && !bySoftware ? ', or give that PIC the base that your gates expect' : ''}${otherwise}`,
+    );
   return problem === 'not-present'
     ? cause(
         context,
@@ -142,7 +169,8 @@ function unusableGate(context: RuleContext): Draft[] {
 }
 
 function unmapped({ live, capture, partial }: RuleContext): Draft[] {
-  if (!live || partial || hasNoIdt(live.registers) || live.idt || !live.pages) return [];
+  if (!live || partial || hasNoIdt(live.registers) || live.registers.idtr.limit < 7 || live.idt || !live.pages)
+    return [];
   const { idtr, flags } = live.registers;
   const isNeeded = (flags & FLAGS.IF) !== 0 || capture.fault?.cpu === live.index;
   if (live.borrowedIdt && !(flags & FLAGS.IF)) return [];
@@ -159,14 +187,19 @@ function unmapped({ live, capture, partial }: RuleContext): Draft[] {
 
 function misplacedInterrupt(context: RuleContext): Draft[] {
   const { interrupt = vectors.firstFree, chain = [], instruction, end } = faultOf(context) ?? {};
-  const isPic = interrupt >= vectors.doubleFault && interrupt < vectors.doubleFault + 8;
+  const { irq = interrupt - vectors.doubleFault, base = vectors.doubleFault } =
+    irqOn(context.capture.controllers, interrupt) ?? {};
+  const isPic = interrupt < vectors.firstFree && interrupt >= base && interrupt < base + 8;
   const bySoftware = /^int/.test(instruction?.text ?? '') && chain.length > 0;
   if (!isPic || bySoftware || !((context.live?.registers.flags ?? 0) & FLAGS.IF) || end === 'abort') return [];
-  const irq = interrupt - vectors.doubleFault;
+  const why =
+    base === vectors.doubleFault
+      ? "That is where the BIOS leaves the PIC's interrupts: the PIC was not remapped."
+      : `Its PIC has been given the base ${hex(base)}.`;
   const name = exceptionName(interrupt);
   return cause(
     context,
-    `IRQ ${irq}${irq === 0 ? ', the timer,' : ''} arrived on vector ${interrupt}${name.startsWith('#') ? `, which belongs to ${name}` : ''}. That is where the BIOS leaves the PIC's interrupts: the PIC was not remapped.${hasNoIdt(context.live?.registers as Registers) ? ' Interrupts are on, and no IDT is loaded either.' : ''}`,
+    `IRQ ${irq}${irq === 0 ? ', the timer,' : ''} arrived on vector ${interrupt}${name.startsWith('#') ? `, which belongs to ${name}` : ''}. ${why}${hasNoIdt(context.live?.registers as Registers) ? ' Interrupts are on, and no IDT is loaded either.' : ''}`,
     hasNoIdt(context.live?.registers as Registers)
       ? 'keep interrupts off (CLI before setting CR0.PE) until an IDT is loaded and the PIC is remapped'
       : 'before STI, remap the PIC to vector 0x20 or above and give those vectors gates, or mask its interrupts',
@@ -188,6 +221,7 @@ export const scrambledGateRule: Rule = {
 export const idtRules: readonly Rule[] = [
   {
     id: 'idt-unmapped',
+    isOfMissingStep: true,
     layer: 'table mapping',
     madeBy: 'gate',
     severity: 'error',
@@ -225,3 +259,11 @@ export const idtRules: readonly Rule[] = [
     check: unusableGate,
   },
 ];
+
+/** Which line of the PICs has raised this vector, as a sentence. */
+function irqText({ capture }: RuleContext, vector: number): string {
+  const line = irqOn(capture.controllers, vector);
+  return line
+    ? ` That vector is IRQ ${line.irq}, as the ${line.irq < 8 ? 'first' : 'second'} PIC has the base ${hex(line.base)}.`
+    : '';
+}

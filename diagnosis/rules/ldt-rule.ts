@@ -8,7 +8,7 @@ export const ldtRule: Rule = {
   severity: 'error',
   summary: 'The loaded LDT is not mapped.',
   explanation:
-    'LLDT does not read the LDT, so a wrong base shows only when one of its selectors is loaded. It is a warning while nothing uses one.',
+    'LLDT does not read the LDT, so a wrong base shows only when one of its selectors is loaded. It is a note while nothing uses one.',
   check: ({ live, partial, uses, capture }) => {
     const ldtr = live?.registers.segments.ldtr;
     if (!ldtr || partial || isNull(ldtr.selector) || live.ldt) return [];
@@ -18,7 +18,7 @@ export const ldtRule: Rule = {
     );
     return [
       {
-        severity: local.length > 0 || isHit ? 'error' : 'warning',
+        severity: local.length > 0 || isHit ? 'error' : 'note',
         subjects: ['ldt', ...local.map(({ selector }) => entrySubject(selector))],
         selector: ldtr.selector,
         message: `The LDT at ${hex(ldtr.base)} is not mapped, so loading any of its selectors raises #PF.`,

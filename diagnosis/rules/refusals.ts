@@ -23,7 +23,7 @@ import {
 import type { Patch } from '../patch.ts';
 import { type Draft, entrySubject, type Subject } from '../rule.ts';
 import type { RuleContext, Use } from '../rule-context.ts';
-import { change, selectorPatch, suitable } from './descriptor-fixes.ts';
+import { betterSelectorOf, change, selectorPatch, suitable } from './descriptor-fixes.ts';
 import { operandPatch } from './table-operands.ts';
 
 const FAR_BEYOND = 0x400;
@@ -48,6 +48,8 @@ interface Words {
   readonly corrected?: bigint;
   readonly subjects?: readonly Subject[];
   readonly patch?: Patch;
+  /** Whether the fix offers to change the selector, or else the table. */
+  readonly offersBoth?: boolean;
 }
 
 export function refusalDraft(context: RuleContext, use: Use, refusal: Refusal): Draft {
@@ -57,10 +59,12 @@ export function refusalDraft(context: RuleContext, use: Use, refusal: Refusal): 
   const {
     problem,
     subjects = [],
+    offersBoth,
     ...rest
   } = words[reason as Worded]({ context, use, selector, entry: entryName(selector), quad, descriptor });
   const lead =
     use.register && use.origin === 'crash' ? `${use.who} failed:` : `${use.who} is ${selectorHex(use.selector)}, and`;
+  const isOfSelector = rest.corrected === undefined;
   const message = `${capitalised(lead)} ${problem}.`;
   return {
     severity: 'error',
@@ -68,7 +72,9 @@ export function refusalDraft(context: RuleContext, use: Use, refusal: Refusal): 
     selector,
     message,
     variant: reason,
-    patch: rest.corrected === undefined ? selectorPatch(context, use, refusal) : undefined,
+    patch: isOfSelector ? selectorPatch(context, use, refusal) : undefined,
+    betterSelector:
+      isOfSelector && !offersBoth && !rest.patch && !use.register ? betterSelectorOf(context, use, refusal) : undefined,
     ...rest,
   };
 }
@@ -122,6 +128,7 @@ function beyondTable(refused: RefusedUse, size: number): Words {
         ? raise
         : `${otherSelector(refused)}; or, if the entry exists, ${raise}`,
     subjects: ['limit'],
+    offersBoth: !quad,
     ...(!isLocal(selector) &&
       (quad || suitable(context, refused.use.as, refused.use.ring) === undefined) && {
         patch: operandPatch(context, 'lgdt', context.base ?? 0n, needed),

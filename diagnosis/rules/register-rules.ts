@@ -25,7 +25,8 @@ function leftoverDrafts({ live, capture }: RuleContext): Draft[] {
   const message = `${listed(left.map((register) => register.toUpperCase()))} ${left.length > 1 ? 'keep' : 'keeps'} the 64 KiB segment of real mode. Hardware faults on an offset above 0xffff, and on reloading the selector.`;
   return [
     {
-      severity: 'warning',
+      // Compilers use neither FS nor GS of their own accord.
+      severity: left.every((register) => register === 'fs' || register === 'gs') ? 'note' : 'warning',
       subjects: ['entry real mode'],
       selector: null,
       message,
@@ -103,6 +104,7 @@ export const registerRules: readonly Rule[] = [
   },
   {
     id: 'real-mode-segment',
+    isOfMissingStep: true,
     layer: 'register',
     severity: 'warning',
     summary: 'A segment register was not loaded after the switch to protected mode.',

@@ -18,11 +18,7 @@ export const exitStatusRule: Rule = {
           `The guest never ended QEMU, and was to do so with status ${successCode}.`,
           'see what the kernel printed last, and check that QEMU has its -device isa-debug-exit',
         )
-      : aboutRun(
-          'error',
-          `The guest ended QEMU with status ${stop.status}, and success is ${successCode}.`,
-          'see what the kernel printed for the test that failed',
-        );
+      : aboutRun('error', `The guest ended QEMU with status ${stop.status}, and success is ${successCode}.`, '');
   },
 };
 
@@ -52,11 +48,7 @@ export const resultRules: readonly Rule[] = [
       'The pattern is tried on all output of the serial ports and port 0xe9, and on the text screen at intervals and at the end.',
     check: ({ capture: { failure } }) =>
       failure
-        ? aboutRun(
-            'error',
-            `--fail-on matches this line on ${failure.on}:\n  ${failure.text.slice(0, 300)}`,
-            'look for that text in the source of the kernel',
-          )
+        ? aboutRun('error', `--fail-on matches this line on ${failure.on}:\n  ${failure.text.slice(0, 300)}`, '')
         : [],
   },
   exitStatusRule,

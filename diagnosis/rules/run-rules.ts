@@ -77,6 +77,7 @@ export const runRules: readonly Rule[] = [
   },
   {
     id: 'loader-table',
+    isOfMissingStep: true,
     layer: 'run',
     severity: 'warning',
     summary: "The kernel still runs on its loader's table.",
@@ -87,8 +88,6 @@ export const runRules: readonly Rule[] = [
       live.index === 0 &&
       capture.stop?.started &&
       capture.stop.kind !== 'reset' &&
-      // A kernel that has crashed did not get as far.
-      capture.stop.kind !== 'fault' &&
       !isBackInRealMode(capture)
         ? aboutRun(
             'warning',

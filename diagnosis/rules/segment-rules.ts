@@ -1,5 +1,6 @@
 // Code and data segments that do not suit their use.
 
+import { hasBeenInRing3 } from '../../capture/capture.ts';
 import { kindName } from '../../x86/describe.ts';
 import {
   byteLimit,
@@ -17,6 +18,7 @@ import type { RuleContext, Use } from '../rule-context.ts';
 import { hasUserCode } from '../selector-uses.ts';
 import { change } from './descriptor-fixes.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
+import { ringThree } from './tss-stacks.ts';
 
 const FLAT = { limit: 0xf_ffff, g: 1 };
 
@@ -70,7 +72,12 @@ export const segmentRules: readonly Rule[] = [
       if (!isData(d) || extent(d).first <= extent(d).last) return undefined;
       const says = `is expand-down (bit 42) with limit ${hex(byteLimit(d))}. Only offsets above the limit are valid, so outside 64-bit code hardware faults on every access`;
       const severity = isChecked(d, context) ? errorIfUsed(uses) : 'note';
-      return { severity, says, ...change('clear bit 42, which a stack does not need', quad, { type: d.type & ~4 }) };
+      return {
+        severity,
+        says,
+        mattersOnlyInUse: true,
+        ...change('clear bit 42, which a stack does not need', quad, { type: d.type & ~4 }),
+      };
     },
   ),
   entryRule(
@@ -108,6 +115,7 @@ export const segmentRules: readonly Rule[] = [
       d.limit === 0xf_ffff &&
       !d.g && {
         severity: d.db || uses.length > 0 ? 'warning' : 'note',
+        mattersOnlyInUse: true,
         says: 'has limit 0xfffff with G=0 (bit 55), so it ends at 1 MiB and not at 4 GiB',
         ...change('set G', quad, { g: 1 }),
       },
@@ -138,9 +146,10 @@ export const segmentRules: readonly Rule[] = [
       severity: 'error',
       summary: "The kernel's code is conforming, in a table with ring 3 code.",
       explanation:
-        'A gate into conforming code keeps the privilege of the caller, so handlers would run in ring 3 and fault on their first privileged instruction. It is an error once an IDT gate names the entry.',
+        'A gate into conforming code keeps the privilege of the caller, so handlers would run in ring 3 and fault on their first privileged instruction. It is an error once an IDT gate names the entry and ring 3 is in use. In a kernel with no such gate it is a note.',
     },
-    ({ quad, descriptor: d }, uses, { entries }) => {
+    ({ quad, descriptor: d }, uses, context) => {
+      const { entries, live } = context;
       if (!isConforming(d) || d.dpl !== 0 || !hasUserCode(entries)) return undefined;
       const other = entries.some(
         ({ descriptor }) => isCode(descriptor) && descriptor.dpl === 0 && !isConforming(descriptor),
@@ -148,7 +157,9 @@ export const segmentRules: readonly Rule[] = [
       if (other && !uses.some(isKernelCode)) return undefined;
       const says =
         "is the kernel's code and is conforming (bit 42), so an interrupt or a system call from ring 3 stays in ring 3";
-      const severity = !other && uses.some((use) => use.origin === 'gate') ? 'error' : 'warning';
+      const isEntered = uses.some((use) => use.origin === 'gate');
+      const isCertain = !other && isEntered && (ringThree(context) !== 'possible' || hasBeenInRing3(context.capture));
+      const severity = isCertain ? 'error' : live && !isEntered ? 'note' : 'warning';
       return { severity, says, ...change('clear bit 42', quad, { type: d.type & ~4 }) };
     },
   ),

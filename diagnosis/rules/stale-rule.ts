@@ -150,6 +150,7 @@ function staleDrafts(context: RuleContext): Draft[] {
 
 export const staleRule: Rule = {
   id: 'stale-segment',
+  isOfMissingStep: true,
   layer: 'cache',
   madeBy: 'lgdt',
   severity: 'error',

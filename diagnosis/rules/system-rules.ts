@@ -4,6 +4,7 @@ import { looksMeant } from '../../tables/descriptor-heuristics.ts';
 import { kindPhrase } from '../../x86/describe.ts';
 import { bitsOf, byteLimit, isGate } from '../../x86/descriptor.ts';
 import { lookUp, upperHalfProblem } from '../../x86/model/state.ts';
+import { switchStack } from '../../x86/model/task-state.ts';
 import { farTransfer } from '../../x86/model/transfer.ts';
 import { hex } from '../../x86/numbers.ts';
 import { IO_BITMAP_BYTES, tssSize } from '../../x86/tss.ts';
@@ -14,6 +15,7 @@ import { accessAt } from '../rule-context.ts';
 import { change } from './descriptor-fixes.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
 import { refusalDraft } from './refusals.ts';
+import { stacksInUse } from './tss-stacks.ts';
 
 export const systemRules: readonly Rule[] = [
   entryRule(
@@ -70,7 +72,7 @@ export const systemRules: readonly Rule[] = [
         return undefined;
       const meant = (high & ~0xffff_ffffn) | d.base;
       return {
-        severity: context.live ? errorIfUsed(uses) : 'warning',
+        severity: context.live && (d.kind !== 'tss' || stacksInUse(context).length > 0) ? errorIfUsed(uses) : 'warning',
         says: `is ${kindPhrase(d)} at ${hex(d.base)}${context.live ? ', which is not mapped' : ''}: bits 63:32 of its base are zero, while the GDT is at ${hex(high)}`,
         fix: `write base bits 63:32 into the descriptor's second quadword; ${hex(meant)} was probably meant`,
         fields: ['base'],
@@ -88,13 +90,19 @@ export const systemRules: readonly Rule[] = [
       explanation:
         'The manual asks for at least 0x67 (0x2b for a 16-bit TSS). LTR does not check; a task switch raises #TS, and so does a stack that lies beyond the limit. It usually means that the structure lacks a field.',
     },
-    ({ quad, descriptor: d }, uses) => {
+    ({ quad, descriptor: d }, uses, context) => {
       const least = tssSize(bitsOf(d)) - 1;
       if (d.kind !== 'tss' || byteLimit(d) >= least) return undefined;
       const says = `is a TSS with limit ${hex(byteLimit(d))}, below the minimum ${hex(least)}`;
       const action = `check that the structure has all its ${least + 1} bytes, and set the limit to ${hex(least)}`;
+      // The TSS in TR faults only where a stack lies beyond its limit, or at a task switch.
+      const { live, cpu } = context;
+      const isHeld = live && uses.every(({ origin }) => origin === 'register');
+      const cutsStack = stacksInUse(context).some(
+        (slot) => cpu.tr && switchStack({ ...cpu, cpl: 3 }, 0, 0, slot).reason === 'tss-limit',
+      );
       return {
-        severity: errorIfUsed(uses, 'tss'),
+        severity: isHeld && !cutsStack ? 'warning' : errorIfUsed(uses, 'tss'),
         says,
         ...change(action, quad, { limit: least }),
         also: ['tss', 'ist'],

@@ -6,7 +6,7 @@ import { listed } from '../../x86/describe.ts';
 import { isAccessed, isBusy } from '../../x86/descriptor.ts';
 import { ACCESSED_BIT } from '../../x86/descriptor-layout.ts';
 import { hex, quadHex, readNumber, toBytes } from '../../x86/numbers.ts';
-import { CR0, FLAGS } from '../../x86/register-bits.ts';
+import { CR0 } from '../../x86/register-bits.ts';
 import { isLocal, isNull, selectorHex } from '../../x86/selector.ts';
 import { PAGE_ERROR } from '../../x86/vectors.ts';
 import type { Draft, Rule } from '../rule.ts';
@@ -104,7 +104,7 @@ function readOnly(context: RuleContext): Draft[] {
   );
   const hit = denied?.cr2 === undefined ? undefined : Number(denied.cr2 - base) & ~7;
   // The kernel has yet to load its own table, and until then need load no segment.
-  if (live.borrowedFrom && hit === undefined && !(live.registers.flags & FLAGS.IF)) return [];
+  if (live.borrowedFrom && hit === undefined) return [];
   if (context.partial) {
     return hit === undefined
       ? []

@@ -61,10 +61,6 @@ const misdirections: Record<
     `${load} was given the wrong argument or stack slot: a pointer to the real operand was in a register or on the stack`,
     'check the calling convention: the first argument is at [esp+4] in 32-bit code, and in RDI (RCX on Windows and UEFI) in 64-bit code',
   ],
-  elsewhere: (_, load) => [
-    `${load} read its operand from the wrong address`,
-    `give ${load} the address of the limit and base`,
-  ],
 };
 
 /** The load that the register still shows. */

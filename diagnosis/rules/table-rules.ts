@@ -95,7 +95,7 @@ function userStack(context: RuleContext): Draft[] {
   const crashed = context.uses.find((use) => use.origin === 'crash' && use.as === 'stack' && use.ring === 3);
   return [
     {
-      severity: declared || crashed ? 'error' : 'warning',
+      severity: declared || crashed ? 'error' : context.live ? 'note' : 'warning',
       subjects: [crashed ? entrySubject(crashed.selector) : 'entry user stack'],
       selector: code.selector | 3,
       message: `Entry ${code.selector >> 3} is ring 3 code, but there is no ring 3 writable data for its stack. Ring 3 cannot have a null SS, so IRET to it raises #GP.`,
@@ -168,7 +168,7 @@ export const tableRules: readonly Rule[] = [
     severity: 'error',
     summary: 'There is ring 3 code but no ring 3 stack segment.',
     explanation:
-      'Even in 64-bit mode, ring 3 needs a writable data descriptor in SS. It is a warning unless the user code was named or entered.',
+      'Even in 64-bit mode, ring 3 needs a writable data descriptor in SS. It is an error if the user code was named or entered. Otherwise a table gets a warning, and a running kernel a note.',
     check: userStack,
   },
   {

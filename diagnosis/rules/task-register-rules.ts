@@ -11,7 +11,7 @@ import { suitable } from './descriptor-fixes.ts';
 import { ringThree, stacksInUse } from './tss-stacks.ts';
 
 function notLoaded(context: RuleContext): Draft[] {
-  const { live, roles, entries } = context;
+  const { live, roles } = context;
   if (live ? !isNull(live.registers.segments.tr.selector) : roles.tss !== undefined) return [];
   // A kernel that crashed on its way to LTR, or at it, has another fault.
   const fault = faultOf(context);
@@ -21,7 +21,7 @@ function notLoaded(context: RuleContext): Draft[] {
   const gate = gatesOf(context).find(({ ist }) => ist > 0);
   if (!ring && !gate) return [];
   const tss = suitable(context, 'tss', 0);
-  const intended = live && (ring === 'prepared' || entries.some(({ descriptor }) => descriptor.kind === 'tss'));
+  const intended = live && ring === 'prepared';
   const sure = gate || ring === 'running' || (ring === 'prepared' && tss !== undefined);
   const need = gate
     ? `IDT gate ${gate.vector} takes its stack from IST${gate.ist}`
@@ -59,7 +59,8 @@ function unmapped(context: RuleContext): Draft[] {
   ];
 }
 
-function shared({ live, capture }: RuleContext): Draft[] {
+function shared(context: RuleContext): Draft[] {
+  const { live, capture } = context;
   const tr = live?.registers.segments.tr;
   if (!tr || isNull(tr.selector)) return [];
   const holders = capture.cpus.filter(
@@ -73,7 +74,7 @@ function shared({ live, capture }: RuleContext): Draft[] {
   const message = `CPUs ${listed(same.map(({ index }) => String(index)))} share the TSS at ${hex(tr.base)}, so their interrupts run on one stack.`;
   return [
     {
-      severity: 'error',
+      severity: stacksInUse(context).length > 0 ? 'error' : 'warning',
       subjects: ['entry shared'],
       selector: tr.selector,
       message,
@@ -85,6 +86,7 @@ function shared({ live, capture }: RuleContext): Draft[] {
 export const taskRegisterRules: readonly Rule[] = [
   {
     id: 'tss-not-loaded',
+    isOfMissingStep: true,
     layer: 'task mapping',
     severity: 'error',
     summary: 'Ring 3 or an IST gate needs a TSS, and none is loaded.',
@@ -105,7 +107,8 @@ export const taskRegisterRules: readonly Rule[] = [
     layer: 'task',
     severity: 'error',
     summary: 'Several CPUs have loaded one TSS.',
-    explanation: 'They switch to the same stacks, and overwrite each other when they are interrupted together.',
+    explanation:
+      'They switch to the same stacks, and overwrite each other when they are interrupted together. It is a warning while nothing takes a stack from the TSS.',
     check: shared,
   },
 ];

@@ -95,7 +95,7 @@ function ringStack(context: RuleContext): Draft[] {
   const fix = `before entering ring 3, set ${stackField(tr.bits, 0).toUpperCase()} to the top of a mapped kernel stack${segment}`;
   return [
     {
-      severity: isDue(context, tr) ? severityOf(context, 0) : hasTasks(context) ? 'note' : 'warning',
+      severity: isDue(context, tr) ? severityOf(context, 0) : 'note',
       subjects: [...own, 'tss'],
       selector: tr.selector,
       message: `In the TSS, ${problem}. An interrupt in ring 3 switches to that stack and faults.`,
@@ -158,7 +158,15 @@ function ioMap(context: RuleContext): Draft[] {
       : `with limit ${hex(tr.limit)} the memory behind the TSS is read as an I/O bitmap, which lacks the closing 0xff`;
   const message = `The I/O map base is ${hex(start)}, so ${source}. Ring 3 may use ${open.length} ports, from ${hex(open[0] ?? 0)} to ${hex(open.at(-1) ?? 0)}.`;
   const fix = 'for no bitmap, set the I/O map base (byte 0x66) to 0x68 and the TSS limit to 0x67';
-  return [{ severity: ringThree(context) ? 'warning' : 'note', subjects: ['io'], selector: tr.selector, message, fix }];
+  return [
+    {
+      severity: ringThree(context) === 'running' || (ringThree(context) && !hasTasks(context)) ? 'warning' : 'note',
+      subjects: ['io'],
+      selector: tr.selector,
+      message,
+      fix,
+    },
+  ];
 }
 
 export const tssRules: readonly Rule[] = [
@@ -179,7 +187,7 @@ export const tssRules: readonly Rule[] = [
     severity: 'error',
     summary: "The TSS's ring 0 stack is not usable.",
     explanation:
-      'An interrupt from ring 3 takes RSP0, or SS0 and ESP0, unless its gate names an IST slot. It is a warning while the kernel has ring 3 code but no gate or system call for it yet, while the stack is still 0 and ring 3 has not been entered, and between two processes.',
+      'An interrupt from ring 3 takes RSP0, or SS0 and ESP0, unless its gate names an IST slot. It is a warning while the kernel has ring 3 code but no gate or system call for it yet. It is a note while the stack is still 0 and ring 3 has not been entered, between two processes, and for one of several tasks that is in ring 0.',
     check: ringStack,
   },
   {

@@ -47,16 +47,23 @@ export function stackProblem(context: RuleContext, tr: TaskRegister, ist: number
   ).message.slice(0, -1);
 }
 
-export const hasTasks = ({ capture }: RuleContext): boolean => eventsOf(capture.history, 'task-switch').length > 0;
+/** Whether the CPU has had more than one TSS, so that the present one may be that of a task which stays in ring 0. */
+export function hasTasks({ capture, live }: RuleContext): boolean {
+  const loads = eventsOf(capture.history, 'ltr', 'task-switch').filter(({ cpu }) => cpu === live?.index);
+  return (
+    loads.some(({ kind }) => kind === 'task-switch') || new Set(loads.map(({ register }) => register.base)).size > 1
+  );
+}
 
 /** A kernel sets that stack just before it enters a process, and may free it afterwards. A ring 0 task needs none. */
 export function isDue(context: RuleContext, tr: TaskRegister): boolean {
   const { live, capture } = context;
   if (!live || !capture.isComplete || ringThree(context) === 'running') return true;
+  if (hasTasks(context)) return false;
   const visits = eventsOf(capture.history, 'ring').filter(
     ({ cpu, from, to }) => cpu === live.index && (from === 3 || to === 3),
   );
-  if (tssField(tr.bits, tr.bytes, stackField(tr.bits, 0)) === 0n) return visits.length > 0 && !hasTasks(context);
+  if (tssField(tr.bits, tr.bytes, stackField(tr.bits, 0)) === 0n) return visits.length > 0;
   return !(
     visits.some(({ vector }) => vector !== undefined) &&
     switchStack({ ...context.cpu, cpl: 3 }, 0, 0, 0).ok &&

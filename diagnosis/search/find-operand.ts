@@ -53,7 +53,7 @@ export async function findIdt(
 }
 
 /** Such a guess says only that a sound operand was somewhere near. */
-const isVague = ({ cause }: Guess): boolean => cause === 'slot' || cause === 'elsewhere';
+const isVague = ({ cause }: Guess): boolean => cause === 'slot';
 const isSound = ({ limit }: TableRegister): boolean => limit >= 15 && limit <= 0x1000 && (limit + 1) % 8 < 2;
 
 class OperandSearch {
@@ -195,7 +195,7 @@ class OperandSearch {
     return [...(await this.fromOrigins(offset)), { cause: 'indirect', actual: ds.base + offset }];
   }
 
-  /** Sound operands that a register, the stack or a label leads to. */
+  /** Sound operands that a register or the stack leads to. */
   private async atHand(): Promise<Guess[]> {
     const { word } = this;
     const { registers } = this.moment;
@@ -204,11 +204,7 @@ class OperandSearch {
       ...range(STACK_SLOTS).map((slot) => readNumber(stack, slot * word, word)),
       ...Object.values(registers.general),
     ];
-    const found = [
-      ...pointers.map((pointer) => this.through('slot', pointer)),
-      ...this.named.map((address) => this.through('elsewhere', address)),
-    ];
-    return (await Promise.all(found)).flat();
+    return (await Promise.all(pointers.map((pointer) => this.through('slot', pointer)))).flat();
   }
 
   /** The table that an operand at this address would load. */

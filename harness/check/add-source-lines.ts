@@ -14,7 +14,7 @@ export async function withSourceLines(result: Result, symbolMap: SymbolMap, sign
   ]);
   const crashed = capture.fault && linearIp(capture.fault.registers);
   const wanted = [crashed, ...addresses].filter((address) => typeof address === 'bigint');
-  const places = await placesOf(symbolMap, wanted, signal);
+  const places = await placesOf(symbolMap, wanted, signal, capture.fault?.registers);
   const lineAt = (address?: bigint | null): { file?: string; line?: number } => {
     const { file, line } = (typeof address === 'bigint' && places(address)[0]) || {};
     return file === undefined ? {} : { file, line };
@@ -23,7 +23,7 @@ export async function withSourceLines(result: Result, symbolMap: SymbolMap, sign
     ...result,
     findings: findings.map(({ at, ...rest }) => ({
       ...rest,
-      at: at && { ...places(at.address)[0], ...at, symbol: at.symbol ?? symbolMap.symbolAt(at.address) },
+      at: at && { ...places(at.address)[0], ...at, symbol: at.symbol ?? places(at.address)[0]?.symbol },
     })),
     history: history.map((event) => ({ ...event, ...lineAt(event.address) })),
     fault: fault && { ...fault, ...lineAt(fault.address) },

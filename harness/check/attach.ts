@@ -38,6 +38,7 @@ export async function attach(socket: string, options: AttachOptions = {}): Promi
     const { cpus, unchecked, memory } = await withTableSearches(
       await readCpus(qemu, { isRom: false }, faulted),
       symbolMap,
+      crash !== undefined,
     );
     options.signal?.throwIfAborted();
     const stop = {

@@ -70,7 +70,7 @@ function debugCommand(
     ...flag('smp', machine.cpus > 1 && machine.cpus),
     ...flag('memory', options.memory),
     ...flag('firmware', firmware),
-    ...flag('at', findings[0]?.origin !== undefined && 'origin'),
+    ...flag('at', findings[0]?.origin?.some(({ blamed }) => blamed) === true && 'origin'),
     ...(rest.length > 0 ? ['--', ...rest] : []),
   ]);
 }

@@ -87,12 +87,16 @@ export function planOf(path: string, kernel: Kernel, options: CheckOptions, host
   const asked = stopsOf(path, symbolMap, options);
   const timeout = keepRunning && isDefaultTimeout ? Number.POSITIVE_INFINITY : asked.timeout;
   const stops = { ...asked, timeout, isDefaultTimeout, keepRunning, input };
+  // A command may boot many kernels, and only some of them have the symbol.
+  const allowed = (options.allowFault ?? []).filter(
+    (name) => !hosting || parseNumber(String(name)) !== undefined || symbolMap.has(name),
+  );
   const cpus = cpuCount(qemuArguments) ?? smp;
   const mayHaveOwnClock = accel !== 'kvm' && allowsOwnClock(qemuArguments) && hosting?.allowsOwnClock !== false;
   return {
     kernel,
     symbolMap,
-    allows: symbolMap.within(options.allowFault ?? [], '--allow-fault', symbols.at(-1) ?? path),
+    allows: symbolMap.within(allowed, '--allow-fault', symbols.at(-1) ?? path),
     stops,
     machine: {
       engine: engine ?? 'qemu',
@@ -110,6 +114,7 @@ export function planOf(path: string, kernel: Kernel, options: CheckOptions, host
     checksAccesses: engine === undefined,
     ownClock: mayHaveOwnClock && !awaitsStop(stops) && (engine === 'bochs' || cpus === 1),
     failOn: patternOf(options.failOn),
+    successCode: options.successCode,
     fails: (capture) => !resultOf('check', path, capture, options).ok,
     starter: launcher,
     launcher,

@@ -2,6 +2,7 @@
 
 import { setMaxListeners } from 'node:events';
 import type { Fault } from '../../capture/cpu-state.ts';
+import type { InterruptControllers } from '../../capture/interrupt-controllers.ts';
 import { InputError, quoted } from '../../errors/errors.ts';
 import type { Program } from '../../images/stub/program.ts';
 import type { Engine } from '../../report/result.ts';
@@ -94,6 +95,8 @@ export interface Guest extends Machine {
   crash(): Promise<Fault>;
   /** For an engine that tells the listener of only its first exceptions: whether the latest are one and the same. */
   isLooping?(): boolean;
+  /** Absent where the engine does not show them. */
+  controllers?(): Promise<InterruptControllers>;
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
   /** Absent where the engine cannot hold a CPU at each event. */

@@ -13,7 +13,6 @@ import type { Start } from '../recording/wait-for-stop.ts';
 import { StopWaiter } from '../recording/wait-for-stop.ts';
 import { conclude, type ExaminedStop, explained, stopAtFault } from './conclude.ts';
 import type { FinalException } from './final-exception.ts';
-import { a20UseOf } from './read-clues.ts';
 import { RunExaminer } from './run-examiner.ts';
 
 const LOG_GAP = {
@@ -56,6 +55,7 @@ export class Boot {
     await guest.settle();
     const serial = boot.serial.text;
     await recorder.stop(goesOn);
+    if (plan.successCode !== undefined && reached.stop.status === plan.successCode) recorder.exceptions.allowOpen();
     const crash = reached.crash ?? (plan.coming && { fault: plan.coming });
     const { stop, ending, collected, unchecked } = await conclude(
       run,
@@ -77,7 +77,7 @@ export class Boot {
       fault,
       history: recorded && withFault(recorded.history, fault),
       isComplete: lack === undefined,
-      a20Use: collected.memory && (await a20UseOf(plan, guest)),
+      controllers: collected.memory && (await guest.controllers?.()),
       fastCallWrite: recorder.fastCallWrite,
       failure: printed.failure,
       panic: hasStopped ? printed.panic(doing) : undefined,
@@ -118,7 +118,7 @@ export class Boot {
 
 /** The exception that ended the run stands in the history with all that is known of it. */
 function withFault(history: readonly HistoryEvent[], fault?: Fault): readonly HistoryEvent[] {
-  if (!fault || fault.end === 'no-code') return history;
+  if (!fault || fault.end === 'no-code' || fault.end === 'stuck') return history;
   const address = linearIp(fault.registers);
   const own = history.findLast((event) => event.kind === 'exception' && event.address === address);
   const { cpu, symbol } = fault;

@@ -25,6 +25,7 @@ import type { StopReached } from '../recording/wait-for-stop.ts';
 import type { FinalException } from './final-exception.ts';
 import { type FinalExceptionFinder, isMeant } from './final-exception.ts';
 import { loadingOf, withClues } from './read-clues.ts';
+import { refusedWriteOf } from './refused-write.ts';
 import type { RunExaminer } from './run-examiner.ts';
 import { examineCpus } from './search-tables.ts';
 
@@ -91,6 +92,10 @@ export async function conclude(
       unchecked: [],
     };
 
+  const refused =
+    (stop.kind === 'idle' || stop.kind === 'timeout') && !hasEnded ? await refusedWriteOf(run) : undefined;
+  if (refused)
+    return { stop: stopAtFault(refused, stop, boot), ending: refused, collected: await read(refused), unchecked: [] };
   const atRest = stop.kind === 'halt' || stop.kind === 'idle' || stop.kind === 'reset' || hasEnded;
   const atStop = !atRest && endings.isPending ? await read() : undefined;
   const isBusy = atStop !== undefined && (goesOn || (await grace(run, endings)));

@@ -5,7 +5,7 @@ import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import { eventsOf, type HistoryEvent } from '../../capture/history/events.ts';
 import { physicalOf, placeIn, virtualOf } from '../../capture/linked-addresses.ts';
 import { inLowRom } from '../../capture/table-owner.ts';
-import { findA20Use, MOST_A20_IMAGE } from '../../diagnosis/search/find-a20-use.ts';
+import { findChangedCode } from '../../diagnosis/search/find-changed-code.ts';
 import { findHandler } from '../../diagnosis/search/find-handler.ts';
 import { findPagingMistake } from '../../diagnosis/search/find-paging-mistake.ts';
 import { findLoading } from '../../diagnosis/search/find-unread-sectors.ts';
@@ -19,9 +19,7 @@ import { LinearMemory, type PhysicalMemory } from '../../x86/paging.ts';
 import { CR0 } from '../../x86/register-bits.ts';
 import { codeBits, linearAt, linearIp, movedTo, type Registers } from '../../x86/registers.ts';
 import { hasErrorCode, PF, vectors } from '../../x86/vectors.ts';
-import type { Guest } from '../engines/machine.ts';
 import type { Delivery } from '../engines/trace-events.ts';
-import type { RunPlan } from '../recording/run-plan.ts';
 
 export interface Evidence {
   readonly memory: PhysicalMemory;
@@ -39,8 +37,6 @@ export interface Evidence {
 
 const [CODE_BYTES, MOST_IMAGE, MOST_SWITCHES] = [128, 4 << 20, 6];
 const STACK_SLOTS = 4;
-/** In a smaller machine the BIOS keeps data of its own in the first 4 MiB. */
-const LEAST_A20_MIB = 32;
 /** From here to 4 GiB, no PC that the emulators make has RAM. */
 const PCI_HOLE = 0xe000_0000n;
 const reader = () => import('../../x86/code-width.ts');
@@ -71,6 +67,8 @@ export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault
     // A GDTR that misses a table which is in memory says nothing of the disk.
     loading: live?.misdirection ? undefined : await loadingOf(fault, own),
     base: await baseOf(fault, own),
+    foreignCode:
+      registers.cpl === 0 ? await findChangedCode(registers, memory, symbolMap, symbolMap.codeAt) : undefined,
     handler:
       live &&
       (await findHandler(
@@ -235,12 +233,4 @@ async function baseOf({ registers, instruction, cpu }: Fault, { memory, cpus, no
   for (const { from, value } of candidates)
     if (value && value !== base && (await linear.translate(linear.wrap(value + access.offset)))) return { from, value };
   return undefined;
-}
-
-/** Bochs's debugger would take seconds to show that much memory. */
-export async function a20UseOf({ kernel, machine }: RunPlan, guest: Guest): Promise<bigint | undefined> {
-  const { kind, path, firmware, size } = kernel;
-  if (kind !== 'disk' || !path || firmware !== 'bios' || size > MOST_A20_IMAGE) return undefined;
-  if (machine.engine === 'bochs' || machine.memory < LEAST_A20_MIB) return undefined;
-  return findA20Use(fileSource(path).read(0, size), guest);
 }

@@ -99,17 +99,17 @@ export class BootProgress {
     this.owners = { ...this.owners, firmware: [...firmware, ...news].slice(-MOST_OWN) };
   }
 
-  /** A table belongs to whoever loads it, however much it looks like a loader's. */
+  /** A table belongs to whoever loads it, however much it looks like a loader's. Gives whether it is a known loader's. */
   async loaded(
     { address, register }: Pick<TableLoad, 'address' | 'register'>,
     registers: Registers,
     memory: PhysicalMemory,
-  ): Promise<void> {
+  ): Promise<boolean> {
     const { kernel, symbolMap, owners } = this;
     const { own = [], atEntry } = owners;
-    if (address === undefined || sameRegister(register, atEntry?.gdtr)) return;
+    if (address === undefined || sameRegister(register, atEntry?.gdtr)) return false;
     if (kernel.entries.length === 0) await this.locate(registers, memory);
-    if (own.length >= MOST_OWN || own.some((each) => sameRegister(each, register))) return;
+    if (own.length >= MOST_OWN || own.some((each) => sameRegister(each, register))) return false;
     const isBios = kernel.firmware === 'bios' && (kernel.kind === 'disk' || kernel.kind === 'cd');
     const isOwn =
       kernel.entries.length > 0
@@ -118,6 +118,8 @@ export class BootProgress {
           ((address >= BOOT_SECTOR.start && address < BOOT_SECTOR.end) ||
             (register.limit === HAND_OVER_LIMIT && !this.hasSeenLoader));
     if (isOwn) this.owners = { ...owners, own: [...own, register] };
-    else this.hasSeenLoader ||= (await ownerOf(registers, new LinearMemory(memory, registers), owners)) === 'loader';
+    const isLoaders = !isOwn && (await ownerOf(registers, new LinearMemory(memory, registers), owners)) === 'loader';
+    this.hasSeenLoader ||= isLoaders;
+    return isLoaders;
   }
 }

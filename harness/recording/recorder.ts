@@ -5,6 +5,7 @@ import { changesBetween, type LastInstruction } from '../../capture/history/chan
 import { EventLog } from '../../capture/history/event-log.ts';
 import type { HistoryEvent } from '../../capture/history/events.ts';
 import { likeliestCpu } from '../../capture/history/likeliest-cpu.ts';
+import { withLoaderFolded } from '../../capture/history/loader-events.ts';
 import type { RingWindows } from '../../capture/history/segment-windows.ts';
 import { windowsOf } from '../../capture/history/segment-windows.ts';
 import { runsFirmware } from '../../capture/table-owner.ts';
@@ -45,6 +46,7 @@ export class Recorder {
   /** Each CPU as it was last seen. */
   private readonly known: (Registers | undefined)[] = [];
   private phase: 'waiting' | 'recording' | 'over' = 'waiting';
+  private readonly handOver: { lastLoad?: number; atEntry?: number } = {};
   private states = 0;
   private marked = '';
   private rings: (RingWindows | undefined)[] = [];
@@ -96,6 +98,7 @@ export class Recorder {
   /** At the kernel's first instruction, with the guest paused. */
   async entered(registers: Registers): Promise<void> {
     if (this.phase === 'waiting') this.known[0] = registers;
+    if (this.boot.owners.atEntry) this.handOver.atEntry ??= this.progress;
     this.start();
     const high = !(registers.cr0 & CR0.PG) && this.boot.higherHalf;
     if (high) this.guest.tracePlugin?.forbid(...high);
@@ -146,9 +149,9 @@ export class Recorder {
     const lost = new Set([...overflowed, ...(this.guest.hasSkipped ? ['exception'] : [])]);
     const why = `there were more ${listed([...lost])} events than are kept`;
     return {
-      history: events.map((event) => ({
+      history: withLoaderFolded(events, this.handOver).map((event) => ({
         ...event,
-        symbol: event.address === undefined ? undefined : symbolMap.symbolAt(event.address),
+        symbol: event.address === undefined || this.isOfProgram(event) ? undefined : symbolMap.symbolAt(event.address),
       })),
       unchecked: lost.size > 0 ? [{ what: 'part of the history', why }] : [],
     };
@@ -159,6 +162,12 @@ export class Recorder {
     this.phase = 'recording';
     this.freshAtStart = this.guest.tracePlugin?.fresh ?? 0;
     this.guest.tracePlugin?.start(!this.boot.owners.isRom);
+  }
+
+  private isOfProgram(event: HistoryEvent): boolean {
+    const cpl = 'fault' in event ? event.fault.registers.cpl : event.kind === 'ring' ? event.from : 0;
+    const registers = this.known[event.cpu];
+    return registers !== undefined && this.boot.symbolMap.isForeign(event.address ?? 0n, { ...registers, cpl });
   }
 
   private get isActive(): boolean {
@@ -253,7 +262,8 @@ export class Recorder {
       for (const write of await this.tables.writes(memory)) this.eventLog.add(write);
     }
     for (const event of events) {
-      if (event.kind === 'lgdt') await this.boot.loaded(event, registers, memory);
+      if (event.kind === 'lgdt' && (await this.boot.loaded(event, registers, memory)))
+        this.handOver.lastLoad = this.eventLog.find(event) ?? this.progress;
       if (event.kind === 'paging') this.guest.tracePlugin?.forbid(0n, 0n);
       const moment = { registers, before, memory, oldTable: this.tables.gdtOf(cpu) };
       const isNew = this.eventLog.find(event) === undefined && this.states++ < MOST_STATES;

@@ -30,6 +30,8 @@ export interface RunPlan {
   /** Whether QEMU logs every exception, however many there are. */
   readonly logsAll?: boolean;
   readonly failOn?: RegExp;
+  /** A handler that ends QEMU with this status has handled its exception on purpose. */
+  readonly successCode?: number;
   /** Whether a boot with this capture fails. Only after one that does not is the guest followed through a reset. */
   readonly fails?: (capture: Capture) => boolean;
   /** Puts the kernel on a medium, where the usual way does not suit. */

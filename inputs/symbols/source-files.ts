@@ -31,7 +31,11 @@ export function lineOf(text: string, { path: elf = '' }: SymbolMap): SourceLine 
       existsSync(each),
     ) ?? given;
   const [near, line] = [relative(process.cwd(), path), Number(digits)];
-  return { file: isAbsolute(path) && near.startsWith('..') ? path : near, line, source: textOf(path, line) };
+  return {
+    file: isAbsolute(path) && near.startsWith('..') ? path : near,
+    line,
+    source: textOf(path, line)?.replace(/\t+/g, ' '),
+  };
 }
 
 export const shortened = (text: string): string =>

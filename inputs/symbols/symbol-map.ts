@@ -4,8 +4,10 @@ import { holds, type LinkedProgram } from '../../capture/linked-addresses.ts';
 import { InputError, inFile } from '../../errors/errors.ts';
 import { demangle } from '../../host/demangler.ts';
 import { fitting, parseNumber } from '../../x86/numbers.ts';
+import { CR0 } from '../../x86/register-bits.ts';
+import { linearIp, type Registers } from '../../x86/registers.ts';
 import type { Elf, ElfSymbol } from '../elf.ts';
-import { findSymbol, symbolAt } from './lookup.ts';
+import { findSymbol, symbolAt, symbolsNamed } from './lookup.ts';
 
 /** Enough code to occur only once in a kernel. */
 const SAMPLE = 24;
@@ -34,6 +36,11 @@ export class SymbolMap implements LinkedProgram {
   naming(name: string): SymbolMap {
     const has = ({ linkedLabels }: SymbolMap): boolean => linkedLabels.some((label) => label.name === name);
     return this.all.find(has) ?? this;
+  }
+
+  /** Whether any program of the run has a symbol that this name may stand for. */
+  has(name: string): boolean {
+    return this.all.some(({ linkedLabels }) => symbolsNamed(linkedLabels, name).length > 0);
   }
 
   get loads(): LinkedProgram['loads'] {
@@ -106,9 +113,32 @@ export class SymbolMap implements LinkedProgram {
   symbolAt(address: bigint): string | undefined {
     const other = this.linked(address) === undefined && this.others.find((each) => each.linked(address) !== undefined);
     if (other) return other.symbolAt(address);
-    if (!this.known.has(address)) this.known.set(address, symbolAt(this.linkedLabels, this.linked(address) ?? address));
+    // Outside the program, the nearest label is only the last one before it, or a constant.
+    const linked = this.linked(address);
+    if (linked === undefined) return undefined;
+    if (!this.known.has(address)) this.known.set(address, symbolAt(this.linkedLabels, linked));
     return this.known.get(address);
   }
+
+  /** The same for an instruction that runs on this CPU. With paging on, a program may lie where the kernel was loaded. */
+  symbolOn(registers: Registers): string | undefined {
+    const ip = linearIp(registers);
+    return this.isForeign(ip, registers) ? undefined : this.symbolAt(ip);
+  }
+
+  /** Whether a program's address only happens to be the load address of part of a higher-half kernel. */
+  isForeign(address: bigint, { cpl, cr0 }: Registers): boolean {
+    const linked = this.linked(address);
+    return cpl === 3 && (cr0 & CR0.PG) !== 0n && linked !== undefined && this.moved(linked) !== address;
+  }
+
+  /** What the file has there, if that is in a section of code. */
+  readonly codeAt = (address: bigint, length: number): Uint8Array => {
+    const linked = this.linked(address);
+    const isCode =
+      linked !== undefined && this.elf?.sections.some((each) => each.isCode && holds(each.address, each.size, linked));
+    return (isCode && this.elf?.contents(linked, length)) || new Uint8Array();
+  };
 
   /** A test for the instructions in these functions, or at these addresses. `file` names the image in errors. */
   within(names: readonly string[], flag: string, file: string): (address: bigint) => boolean {

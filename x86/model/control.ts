@@ -22,6 +22,8 @@ export type ControlProblem =
 /** The bits that neither Intel nor AMD defines. A CPU also refuses those of an extension that it lacks. */
 export const RESERVED_BITS: Readonly<Record<ControlWrite['register'], bigint>> = {
   cr0: 0xffff_ffff_0000_0000n,
+  // No CPU has more than 52 bits of physical address. Bits 62:61 serve address masking, and bit 63 PCID.
+  cr3: 0x1ff0_0000_0000_0000n,
   cr4: 0xffff_fffe_e400_8000n,
   efer: 0xffff_ffff_ffc9_0200n,
 };
@@ -34,6 +36,7 @@ export type ControlState = Pick<Registers, 'cr0' | 'cr4' | 'efer' | 'mode'> & {
 export function controlProblem(state: ControlState, { register, value }: ControlWrite): ControlProblem | undefined {
   const { cr0, cr4, efer, mode, segments } = state;
   if (value & RESERVED_BITS[register]) return 'reserved-bit';
+  if (register === 'cr3') return undefined;
   if (register === 'efer') return cr0 & CR0.PG && (value ^ efer) & EFER.LME ? 'long-enable-while-paging' : undefined;
   if (register === 'cr4') {
     if (!(efer & EFER.LMA)) return value & CR4.PCIDE ? 'pcid-outside-long' : undefined;

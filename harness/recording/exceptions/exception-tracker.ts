@@ -79,7 +79,7 @@ export class ExceptionTracker {
     }
     const { symbolMap, allows } = this.boot;
     const ip = linearIp(found.registers);
-    const fault = { ...found, cpu: cpuOf(), symbol: isException ? symbolMap.symbolAt(ip) : undefined };
+    const fault = { ...found, cpu: cpuOf(), symbol: isException ? symbolMap.symbolOn(found.registers) : undefined };
     const [allowed, late] = [allows(ip), this.frozen];
     const index = late
       ? undefined

@@ -34,7 +34,7 @@ export const isProbe = ({ instruction }: Fault): boolean => Object.values(PROBES
 /** The fault with its symbol and its instruction. */
 export async function withInstruction(fault: Fault, symbolMap: SymbolMap, memory?: PhysicalMemory): Promise<Fault> {
   const instruction = fault.instruction ?? (memory && (await instructionAt(fault.registers, memory)));
-  return { ...fault, instruction, symbol: symbolMap.symbolAt(linearIp(fault.registers)) };
+  return { ...fault, instruction, symbol: symbolMap.symbolOn(fault.registers) };
 }
 
 /** A handler that does not return may jump to the next instruction, or to somewhere that returns to a caller. */

@@ -35,7 +35,7 @@ export async function withOrigins(
     );
     const limit = { what: `all of ${WHAT}`, why: `the trace stops after ${MOST_EARLIER_REPLAYS + 1} replays` };
     const unchecked = run.lastStore ? [...result.unchecked, limit] : result.unchecked;
-    return withTracedLines({ ...result, unchecked }, run, rerun.plan.symbolMap, rerun.budget.signal);
+    return withTracedLines({ ...result, unchecked }, run, rerun.plan.symbolMap, rerun.budget.signal, ignore);
   });
   return traced ?? result;
 }

@@ -7,8 +7,11 @@ import { virtualOf } from '../../../capture/linked-addresses.ts';
 import type { BackwardTrace, TraceContext } from '../../../diagnosis/origin/backward-trace.ts';
 import { neverRan } from '../../../diagnosis/origin/check-inputs.ts';
 import { type DecodedExecution, DecodedRecord } from '../../../diagnosis/origin/decoded-record.ts';
+import { damageAt, type InterruptDamage } from '../../../diagnosis/origin/interrupt-damage.ts';
+import { neighbourStores } from '../../../diagnosis/origin/neighbours.ts';
 import { isFrameOverrun, lastReturn, mismatchedPush, openCalls } from '../../../diagnosis/origin/stack-tracking.ts';
 import { lastBranch, traceInputs } from '../../../diagnosis/origin/start-trace.ts';
+import { type StrayJump, strayJumpOf } from '../../../diagnosis/origin/stray-jump.ts';
 import { codeBits, linearIp, tableMode } from '../../../x86/registers.ts';
 import type { LastStore } from '../../engines/qemu/plugin/execution-record.ts';
 import type { RunPlan } from '../../recording/run-plan.ts';
@@ -20,6 +23,10 @@ export interface TracedRun extends Ending {
   readonly traces: readonly (readonly BackwardTrace[])[];
   /** The calls that were open at the crash, innermost first. */
   readonly calls: readonly bigint[];
+  readonly damage?: InterruptDamage;
+  readonly strayJump?: StrayJump;
+  /** For each error, the stores beside bytes that may never have been written. */
+  readonly neighbours: readonly (readonly { readonly address: bigint; readonly physical: number }[])[];
   /** The instruction that pushed a slot too many. */
   readonly push?: bigint;
   /** Whether an interrupt's pushes have overwritten the frame that the CPU refused. */
@@ -40,6 +47,7 @@ export async function traceRecord(
   const decoded = decode(record);
   const context: TraceContext = {
     ringStack,
+    isCode: (address) => symbolMap.all.some((each) => each.codeAt(address, 1).length > 0),
     isLoader: (address) => symbolMap.elf !== undefined && symbolMap.linked(address) === undefined,
     isInImage: (physical) =>
       virtualOf(symbolMap, BigInt(physical)) !== undefined || symbolMap.linked(BigInt(physical)) !== undefined,
@@ -67,9 +75,31 @@ export async function traceRecord(
     ];
   const returned = crashed && !isOverrun ? lastReturn(decoded, crashed) : undefined;
   const push = returned && mismatchedPush(decoded, returned.position, returned.cpu)?.flow.address;
+  const hasCrashed = crashed !== undefined && subjects[0]?.finding.event !== undefined;
+  const [damage] = (hasCrashed ? (traces[0] ?? []) : []).flatMap(({ crossings }) =>
+    crossings.flatMap((crossing) => damageAt(decoded, crossing) ?? []),
+  );
+  const strayJump =
+    hasCrashed && fault?.registers.cpl === 0 && symbolMap.elf
+      ? await strayJumpOf(decoded, crashed, linearIp(fault.registers), context)
+      : undefined;
+  const neighbours = await Promise.all(traces.map(([trace]) => neighboursOf(decoded, trace)));
   if (countsRuns) await decoded.countRuns(traces.flat().flatMap(({ steps }) => steps));
   const [isStatic, lastStore] = [staticTest(record, traces.flat()), await lastStoreBefore(record, traces[0]?.[0])];
-  return { ...ending, traces, calls, push, isOverrun, decode, context, isStatic, lastStore };
+  return {
+    ...ending,
+    traces,
+    calls,
+    damage,
+    strayJump,
+    neighbours,
+    push,
+    isOverrun,
+    decode,
+    context,
+    isStatic,
+    lastStore,
+  };
 }
 
 /** The instruction that faulted, or else the one that went there. */
@@ -85,4 +115,10 @@ function decoderFor(live: CpuCapture): (record: ExecutionRecord) => DecodedRecor
     gatesOf({ live, mode: tableMode(live.registers) }).map(({ gate }) => BigInt.asUintN(32, gate.offset)),
   );
   return (record) => new DecodedRecord(record, codeBits(live.registers), handlers);
+}
+
+async function neighboursOf(decoded: DecodedRecord, trace?: BackwardTrace): ReturnType<typeof neighbourStores> {
+  const { steps = [], loaded = [], followed } = trace?.exact ?? {};
+  const byte = trace?.emptyEntry?.byte ?? steps.at(-1)?.filled ?? [...loaded, ...(followed?.memory.keys() ?? [])][0];
+  return byte === undefined ? [] : neighbourStores(decoded, byte);
 }

@@ -4,7 +4,7 @@ import { ExecutionRecord } from '../../../capture/execution-record.ts';
 import { DecodedRecord } from '../../../diagnosis/origin/decoded-record.ts';
 
 export const CODE = 0x100000n;
-export const CONTEXT = { isInImage: () => true, isLoader: () => false, ringStack: [] };
+export const CONTEXT = { isInImage: () => true, isLoader: () => false, isCode: () => true, ringStack: [] };
 
 /** Each step is the bytes of a 32-bit instruction in hexadecimal, and its accesses as ['load' | 'store', address, size]. */
 export function recordOf(steps, { start = 0, pause } = {}) {

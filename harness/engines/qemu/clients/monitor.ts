@@ -2,6 +2,7 @@
 
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { type InterruptControllers, parseLocalApic, parsePics } from '../../../../capture/interrupt-controllers.ts';
 import { parseAllRegisters } from '../../../../capture/logs/info-registers.ts';
 import { EnvironmentError, InputError } from '../../../../errors/errors.ts';
 import { fitting, hex, toBytes } from '../../../../x86/numbers.ts';
@@ -40,6 +41,14 @@ export abstract class QemuMachine implements Machine {
     throw new EnvironmentError(
       `QEMU's answer to "info registers" is not that of an x86-64 CPU:\n${text.slice(0, 400)}`,
     );
+  }
+
+  async controllers(): Promise<InterruptControllers> {
+    const apics = (await this.registers()).map(async (_, cpu) =>
+      parseLocalApic(cpu, await this.qmp.human('info lapic', cpu)),
+    );
+    const [pics, ...rest] = await Promise.all([this.monitor('info pic'), ...apics]);
+    return { pics: parsePics(pics), apics: rest };
   }
 
   async msrs(): Promise<Msrs[] | undefined> {
