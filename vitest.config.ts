@@ -13,8 +13,8 @@ export default defineConfig(({ mode }) => ({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxConcurrency: 2,
-    // By default 2 cores get one worker, which leaves one of them idle for much of the run.
-    maxWorkers: Math.max(2, availableParallelism() - 1),
+    // Many tests wait for a guest that sleeps, so there is one worker more than there are cores.
+    maxWorkers: availableParallelism() + 1,
     chaiConfig: { truncateThreshold: 400 },
   },
 }));

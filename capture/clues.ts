@@ -106,6 +106,8 @@ export interface Clues {
   readonly base?: { readonly from: 'swapped' | 'cut'; readonly value: bigint };
   /** The kernel's file has code at the instruction, and memory has other bytes. If the code lies unharmed at `loadedAt`, `walk` shows where its page leads. */
   readonly foreignCode?: { readonly at: Place; readonly walk?: Walk; readonly loadedAt?: bigint };
+  /** What memory holds in the place of the GDT entry that the crash names, where that lies beyond the limit. */
+  readonly beyondLimit?: bigint;
   /** The gate that led to no handler. */
   readonly handler?: { readonly vector: number; readonly wrongAddress?: WrongAddress };
 }

@@ -22,7 +22,11 @@ export function gatesOf({ live, mode }: IdtHolder): IdtGate[] {
   if (!live?.idt || hasNoIdt(live.registers)) return [];
   const stride = mode === 'long' ? 2 : 1;
   const gates: IdtGate[] = [];
-  for (let vector = 0; vector < 256 && (vector + 1) * stride <= live.idt.length; vector++) {
+  for (
+    let vector = 0;
+    vector < 256 && (vector + 1) * stride <= Math.min(live.idt.length, (live.registers.idtr.limit + 1) >> 3);
+    vector++
+  ) {
     const gate = decode(live.idt[vector * stride] ?? 0n, mode, live.idt[vector * stride + 1]);
     if (!isGate(gate) || !gate.p || gate.kind === 'call-gate') continue;
     gates.push({ vector, gate, ist: mode === 'long' ? gate.count & 7 : 0 });

@@ -8,7 +8,7 @@ import { hex, quadHex } from '../../x86/numbers.ts';
 import { pageOf } from '../../x86/paging.ts';
 import { cacheSegment } from '../../x86/registers.ts';
 import { entryName } from '../../x86/selector.ts';
-import { ownEvents, placeOf, rootCause } from '../cause-parts/cause.ts';
+import { placeOf, rootCause } from '../cause-parts/cause.ts';
 import { faultOf } from '../crash-suspects.ts';
 import type { Draft, Rule } from '../rule.ts';
 import type { RuleContext } from '../rule-context.ts';
@@ -45,15 +45,12 @@ function changedSegment(context: RuleContext): Draft[] {
   );
   if (!cs || !write) return [];
   const [before, after] = [decode(write.before), decode(write.after)];
-  if (!isCode(before) || !isCode(after) || !isTextbook(write.before)) return [];
+  // One usual segment in the place of another is meant.
+  if (!isCode(before) || !isCode(after) || !isTextbook(write.before) || isTextbook(write.after)) return [];
   const moved = (['base', 'db', 'l'] as const).filter((field) => before[field] !== after[field]);
   const held = cacheSegment(cs, context.mode);
   const isInUse = moved.length > 0 && moved.every((field) => held[field] === after[field]);
-  // A kernel that changes its code's width on purpose goes on to load CS itself.
-  const isReloaded = ownEvents(context, 'far-transfer').some(
-    ({ latest, selector }) => latest > write.latest && selector === cs.selector,
-  );
-  if (!isInUse || isReloaded) return [];
+  if (!isInUse) return [];
   const who = write.address === undefined ? 'something' : `the instruction at ${placeText(write)}`;
   return rootCause(
     `CS has been loaded anew from ${entryName(cs.selector)}, after ${who} changed that from ${quadHex(write.before)} to ${quadHex(write.after)}. So the code runs ${moved.includes('base') ? 'from another address' : 'at another width'}.`,

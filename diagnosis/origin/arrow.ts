@@ -47,9 +47,6 @@ export function verdictOf(
   if (!isComplete) return undefined;
   const births = steps.filter(({ birth }) => birth);
   const data = bytes.map((byte) => sources.dataAt(byte));
-  if (data.length > 0 && data.every((each) => each?.isCode) && steps[0]?.filled !== undefined)
-    return strayStore(steps[0], sources);
-
   const cleared = refused.are === 'zeros' ? births.filter((step) => isClearing(step, sources)) : [];
   const isBlank = data.every((each) => each?.isZero ?? true);
   if (cleared.length > 0 || (bytes.length > 0 && isBlank)) {
@@ -58,11 +55,21 @@ export function verdictOf(
       refused.are === 'zeros' && isBlank && cleared.length === births.length && byte !== undefined;
     if (isAllThatHappened) return { kind: 'unwritten', byte, wasCleared: cleared.length > 0 };
     // A bit that was 0 from the start may lack a line that sets it. One that is 1 has been set by somebody.
-    if (refused.are !== 'ones') return undefined;
+    if (refused.are === 'zeros') return undefined;
   }
   if (!isBlank) return births.length === 0 ? bornInData(data, steps, sources) : undefined;
   if (refused.isPointer) return nullPointer(births, sources);
   return changedAddress(steps, refused, sources) ?? bornInCode(steps, refused, sources);
+}
+
+/** Whatever the check read, a loop has copied the kernel's code over it. */
+export function copiedCode(
+  { steps: [store], followed, loaded }: ExactTrace,
+  sources: KernelFacts,
+): Verdict | undefined {
+  const bytes = [...loaded, ...followed.memory.keys()];
+  const isCode = bytes.length > 0 && bytes.every((byte) => sources.dataAt(byte)?.isCode);
+  return isCode && store?.filled !== undefined ? strayStore(store, sources) : undefined;
 }
 
 function strayStore(step: ExactStep | undefined, sources: KernelFacts): Verdict | undefined {
@@ -143,7 +150,7 @@ function nullPointer([birth, ...others]: readonly ExactStep[], sources: KernelFa
 /** Of an inlined helper and its callers, the one that has the number. Without source lines, the instruction. */
 function lineWithNumber({ address, constant, birth }: ExactStep, sources: KernelFacts): Place | undefined {
   const places = sources.placesOf(address);
-  if (!places[0]?.file) return places[0];
+  if (places[0]?.source === undefined) return places[0];
   if (places.length === 1) return birth?.by === 'cut' || literalsOf(places[0]).length > 0 ? places[0] : undefined;
   const isPart = (literal: bigint): boolean =>
     range(8).some((byte) => {

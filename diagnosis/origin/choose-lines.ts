@@ -40,8 +40,8 @@ const handsOver = ({ isFinalStore, isCall, how }: Candidate): boolean =>
 /** The lines come in the order in which they ran, and the one that used the value last. */
 export function chooseLines({ traces, named, used, definitionsOf }: Choice): OriginLine[] {
   const [first = [], ...others] = traces;
-  const deciding = first.filter(decides).flatMap(linesOf);
-  const definitions = [...deciding, ...first.filter(handsOver).flatMap(linesOf)]
+  const deciding = first.filter(decides).flatMap(originLinesOf);
+  const definitions = [...deciding, ...first.filter(handsOver).flatMap(originLinesOf)]
     .slice(0, 2)
     .flatMap(definitionsOf)
     .map((place) => ({ ...place, role: 'declared' }) as const);
@@ -51,26 +51,26 @@ export function chooseLines({ traces, named, used, definitionsOf }: Choice): Ori
     ...definitions.slice(0, 1),
     ...first
       .filter(({ isFinalStore }) => isFinalStore)
-      .flatMap(linesOf)
+      .flatMap(originLinesOf)
       .slice(0, 1),
-    ...others.flatMap((trace) => trace.filter(decides).flatMap(linesOf).slice(0, 1)),
+    ...others.flatMap((trace) => trace.filter(decides).flatMap(originLinesOf).slice(0, 1)),
     ...deciding,
-    ...traces.flatMap((trace) => trace.filter(handsOver).flatMap(linesOf)),
+    ...traces.flatMap((trace) => trace.filter(handsOver).flatMap(originLinesOf)),
     ...definitions,
-    ...traces.flat().flatMap(linesOf),
+    ...traces.flat().flatMap(originLinesOf),
   ];
   const shown = byImportance
     .filter((line, index) => byImportance.findIndex((other) => lineKey(other) === lineKey(line)) === index)
     .filter((line) => !used || lineKey(line) !== lineKey(used))
     .slice(0, used ? MOST_LINES - 1 : MOST_LINES);
-  const latestFirst = traces.flat().flatMap(linesOf).map(lineKey);
+  const latestFirst = traces.flat().flatMap(originLinesOf).map(lineKey);
   const ageOf = (line: OriginLine): number =>
     line.role === 'declared' ? latestFirst.length : latestFirst.indexOf(lineKey(line));
   const own = used && named.find((line) => lineKey(line) === lineKey(used));
   return [...shown.sort((a, b) => ageOf(b) - ageOf(a)), ...(used ? [{ ...used, ...own, role: 'used' } as const] : [])];
 }
 
-export function linesOf(candidate: Candidate): OriginLine[] {
+export function originLinesOf(candidate: Candidate): OriginLine[] {
   return candidate.places.map((place, depth) => ({ ...place, role: depth > 0 ? 'passed' : roleOf(candidate) }));
 }
 

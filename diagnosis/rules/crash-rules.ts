@@ -97,7 +97,7 @@ function knownOf({ chain: [first], instruction, clues = {}, registers }: Fault):
   const isNullPointer = walk !== undefined && walk.linear < 0x1000n && !place;
   const stack =
     place === 'stack'
-      ? ' That is at the stack pointer.'
+      ? ' That is at the stack pointer, so the stack has overflowed or was never mapped, or the pointer is wrong.'
       : isNullPointer
         ? ' That is in the first page, where a null pointer leads.'
         : '';

@@ -1,6 +1,7 @@
 // Words for the model's refusals. The checks themselves are in x86/model/.
 
 import type { Fault } from '../../capture/cpu-state.ts';
+import { looksMeant } from '../../tables/descriptor-heuristics.ts';
 import { isRealModeLeftover } from '../../tables/hidden-caches.ts';
 import { capitalised, kindPhrase } from '../../x86/describe.ts';
 import { bitsOf, byteLimit, type Descriptor, isCode, isData, isGate } from '../../x86/descriptor.ts';
@@ -118,21 +119,23 @@ function beyondTable(refused: RefusedUse, size: number): Words {
   const [table, needed] = [isLocal(selector) ? "LDT's" : 'GDTR', (selector & ~7) + size - 1];
   const raise = `set the ${table} limit to the table's size minus 1, at least ${hex(needed)}`;
   const problem = `${entry} ends at byte ${hex(needed)}, beyond the ${table} limit ${hex(limit)}`;
+  const subjects = ['limit'] as const;
+  const beyond = refused.use.origin === 'crash' ? context.capture.fault?.clues?.beyondLimit : undefined;
+  const exists = quad !== 0n || (beyond !== undefined && looksMeant(beyond));
+  const hasOther = suitable(context, refused.use.as, refused.use.ring) !== undefined;
   // No table is short by so much.
-  if (!quad && needed > limit + FAR_BEYOND && limit >= 15 && context.live)
-    return { problem, fix: `${otherSelector(refused)}, and check where the value comes from`, subjects: ['limit'] };
+  const isFar = needed > limit + FAR_BEYOND && limit >= 15 && context.live !== undefined;
+  if (!exists && isFar)
+    return { problem, fix: `${otherSelector(refused)}, and check where the value comes from`, subjects };
+  if (!exists && hasOther && beyond !== undefined)
+    return { problem: `${problem}. Memory holds no descriptor there`, fix: otherSelector(refused), subjects };
+  if (!exists && hasOther)
+    return { problem, fix: `${otherSelector(refused)}; or, if the entry exists, ${raise}`, subjects, offersBoth: true };
   return {
     problem,
-    fix:
-      quad || suitable(context, refused.use.as, refused.use.ring) === undefined
-        ? raise
-        : `${otherSelector(refused)}; or, if the entry exists, ${raise}`,
-    subjects: ['limit'],
-    offersBoth: !quad,
-    ...(!isLocal(selector) &&
-      (quad || suitable(context, refused.use.as, refused.use.ring) === undefined) && {
-        patch: operandPatch(context, 'lgdt', context.base ?? 0n, needed),
-      }),
+    fix: raise,
+    subjects,
+    patch: isLocal(selector) ? undefined : operandPatch(context, 'lgdt', context.base ?? 0n, needed),
   };
 }
 

@@ -1,6 +1,5 @@
 // Code and data segments that do not suit their use.
 
-import { hasBeenInRing3 } from '../../capture/capture.ts';
 import { kindName } from '../../x86/describe.ts';
 import {
   byteLimit,
@@ -18,7 +17,6 @@ import type { RuleContext, Use } from '../rule-context.ts';
 import { hasUserCode } from '../selector-uses.ts';
 import { change } from './descriptor-fixes.ts';
 import { entryRule, errorIfUsed } from './entry-rule.ts';
-import { ringThree } from './tss-stacks.ts';
 
 const FLAT = { limit: 0xf_ffff, g: 1 };
 
@@ -146,7 +144,7 @@ export const segmentRules: readonly Rule[] = [
       severity: 'error',
       summary: "The kernel's code is conforming, in a table with ring 3 code.",
       explanation:
-        'A gate into conforming code keeps the privilege of the caller, so handlers would run in ring 3 and fault on their first privileged instruction. It is an error once an IDT gate names the entry and ring 3 is in use. In a kernel with no such gate it is a note.',
+        'A gate into conforming code keeps the privilege of the caller, so handlers would run in ring 3 and fault on their first privileged instruction. It is an error once an IDT gate names the entry. In a kernel with no such gate it is a note.',
     },
     ({ quad, descriptor: d }, uses, context) => {
       const { entries, live } = context;
@@ -158,8 +156,7 @@ export const segmentRules: readonly Rule[] = [
       const says =
         "is the kernel's code and is conforming (bit 42), so an interrupt or a system call from ring 3 stays in ring 3";
       const isEntered = uses.some((use) => use.origin === 'gate');
-      const isCertain = !other && isEntered && (ringThree(context) !== 'possible' || hasBeenInRing3(context.capture));
-      const severity = isCertain ? 'error' : live && !isEntered ? 'note' : 'warning';
+      const severity = !other && isEntered ? 'error' : live && !isEntered ? 'note' : 'warning';
       return { severity, says, ...change('clear bit 42', quad, { type: d.type & ~4 }) };
     },
   ),

@@ -5,6 +5,7 @@ import type { CpuCapture, Fault } from '../../capture/cpu-state.ts';
 import { eventsOf, type HistoryEvent } from '../../capture/history/events.ts';
 import { physicalOf, placeIn, virtualOf } from '../../capture/linked-addresses.ts';
 import { inLowRom } from '../../capture/table-owner.ts';
+import { blamedSelector } from '../../diagnosis/crash-suspects.ts';
 import { findChangedCode } from '../../diagnosis/search/find-changed-code.ts';
 import { findHandler } from '../../diagnosis/search/find-handler.ts';
 import { findPagingMistake } from '../../diagnosis/search/find-paging-mistake.ts';
@@ -18,6 +19,7 @@ import { range, readNumber } from '../../x86/numbers.ts';
 import { LinearMemory, type PhysicalMemory } from '../../x86/paging.ts';
 import { CR0 } from '../../x86/register-bits.ts';
 import { codeBits, linearAt, linearIp, movedTo, type Registers } from '../../x86/registers.ts';
+import { isLocal } from '../../x86/selector.ts';
 import { hasErrorCode, PF, vectors } from '../../x86/vectors.ts';
 import type { Delivery } from '../engines/trace-events.ts';
 
@@ -67,6 +69,7 @@ export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault
     // A GDTR that misses a table which is in memory says nothing of the disk.
     loading: live?.misdirection ? undefined : await loadingOf(fault, own),
     base: await baseOf(fault, own),
+    beyondLimit: await entryBeyondLimit(fault, linear),
     foreignCode:
       registers.cpl === 0 ? await findChangedCode(registers, memory, symbolMap, symbolMap.codeAt) : undefined,
     handler:
@@ -233,4 +236,13 @@ async function baseOf({ registers, instruction, cpu }: Fault, { memory, cpus, no
   for (const { from, value } of candidates)
     if (value && value !== base && (await linear.translate(linear.wrap(value + access.offset)))) return { from, value };
   return undefined;
+}
+
+async function entryBeyondLimit(
+  { chain: [first], registers: { gdtr } }: Fault,
+  memory: LinearMemory,
+): Promise<bigint | undefined> {
+  const selector = first && blamedSelector(first);
+  if (selector === undefined || isLocal(selector) || (selector | 7) <= gdtr.limit) return undefined;
+  return readNumber(await memory.read(memory.wrap(gdtr.base + BigInt(selector & ~7)), 8), 0, 8);
 }

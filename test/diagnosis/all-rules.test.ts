@@ -61,7 +61,7 @@ describe.each(Object.keys(cases))('%s', (id) => {
       expect(`${own.message} Fix: ${own.fix}`).toMatch(words);
       expect(own).toMatchObject(fields);
       // Nothing that was unknown has leaked into the words.
-      for (const text of [own.message, own.fix])
+      for (const text of [own.message, own.fix || 'none'])
         expect(text).toMatch(/^(?!.*((?<!it )undefined|NaN|false|\[object))\S/s);
       expect(own.selector === null || Number.isInteger(own.selector)).toBe(true);
       if (id !== 'check-not-run') expect(judge(capture, [id]).map(({ rule }) => rule)).not.toContain(id);

@@ -48,8 +48,8 @@ test('an ignored note silences nothing', () => {
 });
 
 test('with the rule for a lost table off, the others speak', () => {
-  const capture = k32({ pages: { [GDT]: 'none' }, gdt: { 6: ABSENT } });
-  expect([found(capture), found(capture, 'gdt-unmapped')]).toEqual([['error gdt-unmapped'], ['warning not-present']]);
+  const capture = k32({ pages: { [GDT]: 'none' }, limit: 0x40 });
+  expect([found(capture), found(capture, 'gdt-unmapped')]).toEqual([['error gdt-unmapped'], ['warning gdtr-limit']]);
 });
 
 test('notes do not hide each other', () => {
@@ -81,7 +81,7 @@ test('a finding that two CPUs share is one, and the crash of the second comes fi
 });
 
 test("an entry of the LDT is judged, and patched in the LDT's memory", () => {
-  const capture = k32({ gdt: { 6: LDT_ENTRY }, ldtr: 0x30, live: { ldt: [0n, ABSENT] } });
+  const capture = k32({ gdt: { 6: LDT_ENTRY }, ldtr: 0x30, fs: cached(4, DATA), live: { ldt: [DATA, ABSENT] } });
   expect(judge(capture)).toMatchObject([{ selector: 0x0c, patch: { address: LDT + 8n, before: ABSENT, after: DATA } }]);
 });
 
@@ -89,9 +89,10 @@ test('entry 2 of the LDT is another subject than entry 2 of the GDT', () => {
   const capture = k32({
     gdt: { 2: 0x004f93000000ffffn, 6: 0x0000820040000017n },
     ldtr: 0x30,
-    live: { ldt: [0n, 0n, ABSENT] },
+    fs: cached(4, DATA),
+    live: { ldt: [DATA, 0n, 0x00cf82000000ffffn] },
   });
-  expect(found(capture)).toEqual(['warning not-present', 'warning granularity-missing']);
+  expect(found(capture)).toEqual(['warning system-bit-clear', 'warning granularity-missing']);
 });
 
 test("a generated table's LDT is judged too", () => {
@@ -130,4 +131,8 @@ test('a run into zeros goes on a code segment that is wrong', () => {
 test('an unknown id is refused', () => {
   expect(() => checkRuleIds(['gdtr-limit', 'no-cod'])).toThrow('did you mean "no-code"?');
   expect(() => checkRuleIds(['gdtr-limit'])).not.toThrow();
+});
+
+test('an LDT that no selector names may hold anything', () => {
+  expect(found(k32({ gdt: { 6: LDT_ENTRY }, ldtr: 0x30, live: { ldt: [0n, 0x00cf82000000ffffn] } }))).toEqual([]);
 });

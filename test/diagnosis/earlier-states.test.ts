@@ -109,9 +109,9 @@ test.each([
     ['error long-and-default-size'],
   ],
   [
-    'two bad entries',
+    'bad entries that nothing was seen to go through',
     [earlier(cpu(32, { gdt: { 2: 0x0040930000000000n, 5: 0x00008b0030000010n } }))],
-    ['error tss-limit-too-small', 'error zero-limit'],
+    [],
   ],
   ['a table that is half built', [earlier(cpu(64, { gdt: { 1: BOTH_BITS }, cs: cached(8, CODE64) }))], []],
   ['the table just after LGDT', [lgdt({ state: cpu(64, { gdt: { 1: BOTH_BITS } }) })], []],
@@ -177,13 +177,13 @@ test.each([
   ],
   [
     'so is that entry on another CPU',
-    [earlier({ ...cpu(32, { gdt: { 2: 0x0040930000000000n } }), index: 1 })],
+    [earlier({ ...cpu(32, { gdt: { 1: 0x00409b0000000000n } }), index: 1 })],
     { gdt: { 2: 0x00cf97000000ffffn } },
     ['error empty-expand-down', 'error zero-limit'],
   ],
   [
     'a warning hides no error',
-    [earlier(cpu(32, { gdt: { 2: 0x0040930000000000n } }))],
+    [earlier(cpu(32, { gdt: { 1: 0x00409b0000000000n } }))],
     { gdt: { 2: 0x004f93000000ffffn } },
     ['error zero-limit', 'warning granularity-missing'],
   ],

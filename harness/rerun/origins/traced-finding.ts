@@ -6,10 +6,10 @@ import { placeText } from '../../../capture/history/event-text.ts';
 import { eventsOf } from '../../../capture/history/events.ts';
 import { noCodeRule } from '../../../diagnosis/causes/no-code.ts';
 import { judge } from '../../../diagnosis/judge.ts';
-import { isHelper, verdictOf } from '../../../diagnosis/origin/arrow.ts';
+import { copiedCode, isHelper, verdictOf } from '../../../diagnosis/origin/arrow.ts';
 import type { BackwardTrace } from '../../../diagnosis/origin/backward-trace.ts';
 import type { CheckInputs } from '../../../diagnosis/origin/check-inputs.ts';
-import { type Candidate, chooseLines, lineKey } from '../../../diagnosis/origin/choose-lines.ts';
+import { type Candidate, chooseLines, lineKey, originLinesOf } from '../../../diagnosis/origin/choose-lines.ts';
 import {
   withInterruptDamage,
   withLoadedStack,
@@ -22,7 +22,6 @@ import type { Finding } from '../../../diagnosis/rule.ts';
 import { crashRules } from '../../../diagnosis/rules/crash-rules.ts';
 import type { DwarfTypes } from '../../../inputs/symbols/dwarf-types.ts';
 import { looksMeant } from '../../../tables/descriptor-heuristics.ts';
-import { linesOf } from '../../../tables/formats/literals.ts';
 import { hex } from '../../../x86/numbers.ts';
 import { linearIp } from '../../../x86/registers.ts';
 import { type DeclaredTable, declaredTable, definitionFinder } from './declared-lines.ts';
@@ -193,19 +192,28 @@ export class TracedFinding {
     const { run, lines } = this.evidence;
     if (trace?.emptyEntry?.isSure && !mayBeJunk(finding))
       return this.unwritten(trace.emptyEntry.byte, trace.emptyEntry.wasCleared);
-    if (!trace?.exact || !check?.refused) return undefined;
+
     const { placesOf, isAddress, dataAt } = lines;
     // A line that is nothing but the use of a NASM macro has the number among its arguments.
     const isInvoked = ({ symbol }: Place, { source = '' }: Place): boolean =>
       new RegExp(`^(\\w+: *)?${symbol} +[^=(]*$`).test(source);
     const hasSuspectMacro = (line: Place): boolean => this.definitionsOf(line).some((macro) => !isInvoked(macro, line));
     const sources = { placesOf, isAddress, dataAt, hasSuspectMacro };
-    const verdict = verdictOf(trace.exact, check.refused, (byte) => run.isStatic(byte, trace), sources);
+    const [copied] = this.traces.flatMap(({ exact }) => (exact && copiedCode(exact, sources)) ?? []);
+    const verdict =
+      copied ??
+      (trace?.exact &&
+        check?.refused &&
+        verdictOf(trace.exact, check.refused, (byte) => run.isStatic(byte, trace), sources));
     if (verdict?.kind === 'unwritten') return this.unwritten(verdict.byte, verdict.wasCleared);
     if (!verdict) return undefined;
     const isLine = (place: Place): boolean => lineKey(place) === lineKey(verdict.line);
-    const own = this.candidates[0]?.flatMap(linesOf).findLast(isLine);
-    return { finding, blamed: own ?? { ...verdict.line, role: 'declared' }, traces: this.candidates.slice(0, 1) };
+    const own = this.candidates.flat().flatMap(originLinesOf).findLast(isLine);
+    return {
+      finding,
+      blamed: own ?? { ...verdict.line, role: 'declared' },
+      traces: copied ? this.candidates : this.candidates.slice(0, 1),
+    };
   }
 
   private unwritten(byte: number, wasCleared: boolean): Reading {
@@ -271,7 +279,7 @@ function memberName(
 ): string {
   const structure = types.structureAt(address);
   if (!isPartlyWritten) return name;
-  if (!structure) return offset > 0 ? `${name}+${hex(offset)}` : name;
+  if (!structure) return offset > 0 ? `${name} + ${hex(offset)}` : name;
   const bit = 8 * (offset % structure.size);
   const member = structure.members.find(({ start, bits }) => bit >= start && bit < start + bits);
   const element = offset >= structure.size ? `[${Math.floor(offset / structure.size)}]` : '';

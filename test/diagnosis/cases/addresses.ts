@@ -67,22 +67,15 @@ const UD2 = crash({ text: '(bad)' }, UD);
 
 export const addressCases = {
   'lidt-operand': [
+    quiet('nothing has needed a gate', noGates()),
+    quiet('interrupts are on, and none has come', noGates({ flags: IF })),
     fires(
-      'nothing has needed a gate',
-      noGates(),
-      'warning',
+      'an interrupt came',
+      noGates({ fault: undelivered(0x20, raised(GP, 0x102)) }),
+      'error',
       /IDTR gets base 0x2000, but the table is at 0x6000\. LIDT was given a pointer/,
       { at: place('load_idt'), patch: { after: 0x600001ffn } },
     ),
-    fires('interrupts are on', noGates({ flags: IF }), 'error', /pointer/),
-    fires(
-      'a limit that holds no gate',
-      k32({ idtr: { base: IDT, limit: 8 }, live: { idt: undefined, misplacedIdt }, history: [lidt(8)] }),
-      'warning',
-      /pointer/,
-      { patch: { after: 0x60000fffn } },
-    ),
-    fires('an interrupt came', noGates({ fault: undelivered(0x20, raised(GP, 0x102)) }), 'error', /pointer/),
     fires(
       'an instruction has a fault of its own',
       noGates({
@@ -94,6 +87,45 @@ export const addressCases = {
     ),
     quiet('there are gates now', k32({ history: [lidt()] })),
     quiet('an IDT that is still empty', noGates({ live: {} })),
+  ],
+  'code-changed': [
+    fires(
+      'other bytes',
+      k32({ fault: { ...UD2, clues: { foreignCode: { at: place('kmain') } } } }),
+      'error',
+      /file has code at kmain, and memory holds other bytes/,
+    ),
+    fires(
+      'another frame',
+      k32({
+        fault: {
+          ...UD2,
+          clues: { foreignCode: { at: place('kmain'), walk: { physical: 0x1000050n }, loadedAt: 0x100050n } },
+        },
+      }),
+      'error',
+      /elsewhere, to 0x1000050.*frame 0x100000/,
+    ),
+    fires(
+      'the descriptor in CS',
+      k32({
+        gdt: { 1: 0x00cf9b000100ffffn },
+        fault: UD2,
+        history: [
+          {
+            kind: 'table-write',
+            ...place('spoil'),
+            selector: 8,
+            base: GDT,
+            before: 0x00cf9b000000ffffn,
+            after: 0x00cf9b000100ffffn,
+          },
+        ],
+      }),
+      'error',
+      /instruction at spoil changed.*another address/,
+    ),
+    quiet("the code is the file's", k32({ fault: UD2 }), 'error other-crash'),
   ],
   'tss-address': [
     fires(
@@ -120,11 +152,14 @@ export const addressCases = {
         patch: { size: 16, before: BUSY_TSS | (1n << 64n), after: 0x00008b1030000067n },
       },
     ),
-    fires('ring 3 is not prepared', astray(32, 'physical'), 'warning', /physical address.*its linear address/),
-    fires('there is no ring 3', astray(32, 'pointer', { gdt: NO_USER }), 'warning', /pointer to it.*own address/),
-    fires('a crash', astray(32, 'other', { gdt: NO_USER, fault: UD2 }), 'error', /two differ.*put its address/, {
-      beside: ['error other-crash'],
-    }),
+    quiet('ring 3 is not prepared', astray(32, 'physical'), 'warning io-map'),
+    quiet('there is no ring 3', astray(32, 'pointer', { gdt: NO_USER })),
+    quiet('a crash that needed no TSS', astray(32, 'other', { gdt: NO_USER, fault: UD2 }), 'error other-crash'),
+    ...[
+      ['physical', /physical address.*its linear address/],
+      ['pointer', /pointer to it.*own address/],
+      ['other', /two differ.*put its address/],
+    ].map(([how, words]) => fires(how, astray(32, how, { cpl: 3 }), 'error', words)),
     fires(
       'an interrupt stumbled over its SS0',
       astray(32, 'cut', { cpl: 3, fault: undelivered(0x20, raised(TS, 0x38)) }),
@@ -181,17 +216,16 @@ export const addressCases = {
     ),
   ],
   'no-code': [
-    fires(
-      'zeros',
-      lost(undefined),
-      'error',
-      /0x100100 holds only zeros, and the CPU runs them as code\. Fix: check the address/,
-      { at: { address: IP } },
-    ),
+    fires('zeros', lost(undefined), 'error', /0x100100 holds only zeros, and the CPU runs them as code\. Fix: $/, {
+      at: { address: IP },
+    }),
     fires('the vector table', lost(arrival('call eax', 'vectors')), 'error', /vector table.*by `call eax` at kmain/, {
       at: place('kmain'),
     }),
-    fires('the code ends', lost(arrival('')), 'error', /ends at kmain with no jump/, { at: place('kmain') }),
+    fires('the code ends', lost(arrival(''), { ip: 0x100052n }), 'error', /ends at kmain with no jump/, {
+      at: place('kmain'),
+    }),
+    fires('the code before lies elsewhere', lost(arrival('')), 'error', /How it came there is not known/),
     fires('RET', lost(arrival('ret 4')), 'error', /RET at kmain took that address from the stack\..*balance/, {
       at: place('kmain'),
     }),

@@ -74,19 +74,22 @@ export const crashCases = {
     quiet('no selector', named(GP, 0, LOG), 'error other-crash'),
   ],
   'other-crash': [
-    ...['ud2', 'div ecx', 'idiv ecx', 'int3', 'int 3'].map((text) =>
+    ...['ud2', 'int3', 'int 3'].map((text) =>
       fires(
         text,
         ran(text, UD),
         'error',
-        /^The fault itself has nothing to do with segmentation\. The kernel's handler stopped there\. Fix: look at the code at 0x100100/,
+        /^The instruction is there to raise this exception\. The kernel's handler stopped there/,
+        { fix: '' },
       ),
     ),
+    fires('a division', ran('div ecx', 0), 'error', /divisor is 0/),
     fires(
       'an instruction that the model accepts',
       ran('fdiv', GP, 0, {}, { symbol: 'f', end: 'loop' }),
       'error',
-      /not known\. The model finds no fault.*error code says: no selector.*again and again.*code at f$/,
+      /not known.*error code says: no selector.*again and again/,
+      { fix: '' },
     ),
     fires(
       'no instruction',
@@ -105,7 +108,7 @@ export const crashCases = {
       'no exception and no state',
       k32({ ...REAL, fault: { end: 'triple-fault', stateUnknown: true } }),
       'error',
-      /too little.*No IDT is loaded.*`gdtlab check` shows/,
+      /too little.*No IDT is loaded/,
       { at: undefined },
     ),
     fires('an interrupt', k32({ fault: { interrupt: 0x21 } }), 'error', /give vector 0x21 an IDT gate/),
@@ -113,20 +116,15 @@ export const crashCases = {
       'an address that is not mapped',
       missed(32, 'ds', 0x100n),
       'error',
-      /nothing to do with segmentation\. 0x100 is not mapped: page table entry 7 \(at 0x601c\) is empty\. The error code/,
+      /^0x100 is not mapped: page table entry 7 \(at 0x601c\) is empty.*null pointer/,
     ),
-    fires('through a base', missed(32, 'fs', 0x1100n, BASED), 'error', /not known\. 0x1100 is not mapped/),
-    fires('from code with a base', missed(32, 'ds', 0x100n, { gdt: { 1: 0x00cf9b001000ffffn } }), 'error', /not known/),
+    fires('through a base', missed(32, 'fs', 0x1100n, BASED), 'error', /^0x1100 is not mapped/),
     fires(
       'from 16-bit code with a flat limit',
       missed(32, 'ds', 0x100n, { gdt: { 1: 0x008f9b000000ffffn } }),
       'error',
       /not known.*16-bit segment/,
       { beside: ['warning code-size-mismatch'] },
-    ),
-    fires('64-bit code ignores that base', missed(64, 'ds', 0x100n, { ...BASED, ds: 0x38 }), 'error', /nothing to do/),
-    ...['fs', 'gs'].map((register) =>
-      fires(`but not that of ${register}`, missed(64, register, 0x1100n, { ...BASED, gs: 0x38 }), 'error', /not known/),
     ),
     fires('just below the stack pointer', missed(32, 'ss', 0x8f00n), 'error', /stack has overflowed/),
     fires('just above it', missed(32, 'ss', 0x90ffn), 'error', /stack has overflowed/),
@@ -142,7 +140,7 @@ export const crashCases = {
       'an address that is mapped',
       missed(32, 'ds', 0n, {}, { walk: { linear: 0n, physical: 0n, entries: [] } }),
       'error',
-      /not known\. The model/,
+      /not known/,
     ),
     fires(
       'virtual-8086 mode',

@@ -91,7 +91,7 @@ export const gdtrCases = {
     }),
     fires(
       'elsewhere, with the limit that was found',
-      loadedWith('elsewhere', { limit: 0x17 }),
+      loadedWith('slot', { limit: 0x17 }),
       'error',
       /wrong address.*give LGDT/,
       operand(0x17),
@@ -255,7 +255,6 @@ export const gdtrCases = {
       "real mode, on the firmware's table",
       wiped(0n, { ...WIPED_REAL, fault: crash({ text: 'ud2' }, UD), live: { borrowedFrom: 'firmware' } }),
       'error other-crash',
-      'warning loader-table',
     ),
     quiet(
       'odd descriptors that the registers agree with',
@@ -338,7 +337,7 @@ export const gdtrCases = {
     quiet('every bit is set', readOnly()),
     quiet('a spare TSS', readOnly({ gdt: { 6: FREE_TSS } })),
     quiet('a busy TSS and an LDT', readOnly({ gdt: { ...NO_USER, 6: LDT_ENTRY }, tr: NONE })),
-    quiet('an entry that is not present', readOnly({ gdt: { 6: 0x00cf12000000ffffn } }), 'warning not-present'),
+    quiet('an entry that is not present', readOnly({ gdt: { 6: 0x00cf12000000ffffn } })),
     quiet('an entry of the LDT', readOnly({ gdt: { 6: LDT_ENTRY }, ldtr: 0x30, live: { ldt: [UNACCESSED] } })),
     quiet('CR0.WP is clear', readOnly({ gdt: { 6: UNACCESSED }, cr0: 0x80000011n })),
   ],

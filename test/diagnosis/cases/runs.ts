@@ -50,7 +50,6 @@ export const runCases = {
       'an error does',
       run({ skipped: ['kmain'] }, { fault: UD2, gdt: { 6: 0x00cf13000000ffffn } }),
       'error other-crash',
-      'warning not-present',
     ),
   ],
   'kernel-never-started': [
@@ -125,15 +124,11 @@ export const runCases = {
     fires('an error in it', k32({ ...BORROWED, gates: { 1: gate({ selector: 0x10 }) } }), 'warning', /loader's/, {
       beside: ['error gate-selector'],
     }),
-    fires('it was overwritten', k32({ ...BORROWED, pages: { [GDT]: 'none' } }), 'warning', /loader's/, {
-      beside: ['error gdt-unmapped'],
-    }),
-    fires(
+    fires('it is no longer mapped', k32({ ...BORROWED, pages: { [GDT]: 'none' } }), 'warning', /loader's/),
+    quiet(
       'an instruction was refused',
       k32({ ...BORROWED, fault: crash({ text: 'mov cs, ax' }, UD) }),
-      'warning',
-      /loader's/,
-      { beside: ['error instruction-refused'] },
+      'error instruction-refused',
     ),
     quiet('the kernel crashed on its way to a table', k32({ ...BORROWED, a20: false, fault: UD2 }), 'error a20-off'),
     quiet('a CPU that was never started', k32({ others: [cpu(32, { ...REAL, ...BORROWED })] })),

@@ -112,7 +112,7 @@ export const tableCases = {
   'user-stack-missing': [
     fires('a table', table([...FLAT, USER32]), 'warning', /Entry 3 is ring 3 code/, { selector: 0x1b }),
     fires('the user code was named', table([...FLAT, USER32], { userCode: 0x1b }), 'error', /add user data/),
-    fires('a kernel', k32({ gdt: { 3: 0n } }), 'warning', /Entry 4/),
+    fires('a kernel', k32({ gdt: { 3: 0n } }), 'note', /Entry 4/),
     fires(
       'IRET was refused for it',
       k32({ gdt: { 3: 0n }, fault: crash(back('iret', 4, [IP, 0x23, 2, STACK, 0x13]), GP, 0x10) }),
@@ -122,14 +122,14 @@ export const tableCases = {
     fires(
       'ring 0 failed to load its own SS',
       k32({ gdt: { 3: 0n }, fault: crash(mov('ss', 8), GP, 8) }),
-      'warning',
+      'note',
       /Entry 4/,
       { beside: ['error wrong-descriptor-type'] },
     ),
     fires(
       'IRET was refused for its CS',
       k32({ gdt: { 3: 0n }, fault: crash(back('iret', 4, [IP, 0x13, 2, STACK, 0x13]), GP, 0x10) }),
-      'warning',
+      'note',
       /Entry 4/,
       { beside: ['error wrong-descriptor-type'] },
     ),
@@ -248,14 +248,14 @@ export const tableCases = {
     quiet('DPL 0', table([...FLAT, FREE_TSS, USER_DATA])),
   ],
   'ldt-unmapped': [
-    fires('nothing uses it', withLdt(), 'warning', /LDT at 0x4000/, { selector: 0x30, fields: ['base'] }),
+    fires('nothing uses it', withLdt(), 'note', /LDT at 0x4000/, { selector: 0x30, fields: ['base'] }),
     fires('a register holds one of its selectors', withLdt({ ds: cached(0x0c, DATA) }), 'error', /not mapped/),
     fires('its first byte faulted', withLdt({ fault: inLdt(LDT) }), 'error', /not mapped/),
     fires('its last byte faulted', withLdt({ fault: inLdt(LDT + 15n) }), 'error', /not mapped/),
-    fires('the byte after it faulted', withLdt({ fault: inLdt(LDT + 16n) }), 'warning', /not mapped/, {
+    fires('the byte after it faulted', withLdt({ fault: inLdt(LDT + 16n) }), 'note', /not mapped/, {
       beside: ['error other-crash'],
     }),
-    fires('the byte before it faulted', withLdt({ fault: inLdt(LDT - 1n) }), 'warning', /not mapped/, {
+    fires('the byte before it faulted', withLdt({ fault: inLdt(LDT - 1n) }), 'note', /not mapped/, {
       beside: ['error other-crash'],
     }),
     quiet('it is mapped', withLdt({ ds: cached(0x0c, DATA), live: { ldt: [0n, DATA] } })),

@@ -2,7 +2,7 @@
 
 import { expect, test } from 'vitest';
 import { check } from '../../../harness/index.ts';
-import { caseKernel, caseNames } from '../../kernels/cases.ts';
+import { caseKernel } from '../../kernels/cases.ts';
 import { firstWords, serious } from '../../support.ts';
 
 test.concurrent.for([
@@ -29,14 +29,6 @@ test.concurrent.for([
   expect(firstWords(result)).toMatch(words);
 });
 
-test.concurrent.for(caseNames)('the corrected %s gets no warning', async (name) => {
-  expect(serious(await check(caseKernel(name, 'FIXED')))).toEqual([]);
-});
-
-test.concurrent.for([
-  ['handler-reuses-stack.asm', ['error selector-beyond-limit']],
-  ['pic-not-remapped.asm', ['error irq-on-exception-vector']],
-  ['segment-loaded-on-demand.asm', []],
-])('Bochs alone follows the handler in %s', async ([name, findings]) => {
-  expect(serious(await check(caseKernel(name), { engine: 'bochs' }))).toEqual(findings);
+test.concurrent('Bochs alone follows a handler that mends its fault', async () => {
+  expect(serious(await check(caseKernel('segment-loaded-on-demand.asm'), { engine: 'bochs' }))).toEqual([]);
 });

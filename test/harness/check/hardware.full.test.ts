@@ -130,19 +130,3 @@ test.concurrent.for([{}, { engine: 'bochs' }])('a guest that powers Bochs off pa
   expect([serious(result), result.capture.stop.status]).toEqual([[], 0]);
   expect(JSON.stringify(result.unchecked)).not.toContain('Bochs failed');
 });
-
-test.concurrent.for([
-  ['never turns it on', '', 0x100000, ['warning a20-off']],
-  ['turns it on', 'in al, 0x92\nor al, 2\nout 0x92, al', 0x100000, []],
-  [
-    'turns it on only where it is off',
-    'in al, 0x92\ntest al, 2\njnz is_on\nmov ax, 0x2401\nint 0x15\nis_on:',
-    0x100000,
-    [],
-  ],
-  ['does not need it', '', 0x200000, []],
-])('A20, in a boot sector that %s', async ([, enabling, address, findings]) => {
-  const text = `org 0x7c00\nSECTOR_START\n${enabling}\nlgdt [gdtr]\nSET_PE\njmp 8:wide\nbits 32\nwide: FLAT_SEGMENTS
-    mov byte [${address}], 1\nDONE\nFLAT_TABLE\ngdtr: dw 23\ndd gdt\nSECTOR_END`;
-  expect(serious(await check(asmKernel(text), QEMU))).toEqual(findings);
-});

@@ -15,7 +15,7 @@ async function expectCause(result, finding, words) {
 }
 
 describe.concurrent.each([32, 64])('the %i-bit kernel', (bits) => {
-  test.for(['correct', 'early', 'high', 'smp', 'read-only', 'junk', 'real-mode-data'])(
+  test.for(['correct', 'early', 'high', 'smp', 'read-only', 'junk', 'real-mode-data', 'no-ring-0-stack early'])(
     'gets no warning when it is %s',
     async (append) => {
       const result = await planted(bits, append, { strict: true });
@@ -45,7 +45,7 @@ describe.concurrent.each([32, 64])('the %i-bit kernel', (bits) => {
     ['limit-is-size', 'warning gdtr-limit', /subtract 1: 0x57/],
     ['limit-short', 'error selector-beyond-limit', /ltr 0x28 raised #GP\(0x28\)/],
     ['tss-padded early', 'error tss-layout', /sits at byte 0x8.*padded/],
-    ['no-ring-0-stack early', 'warning tss-stack', /SP0 is 0x0: it was never set/],
+
     ['no-ring-0-stack', 'error tss-stack', /SP0 is 0x0: it was never set/],
     ['unmapped-ring-0-stack', 'error tss-stack', /#PF.*not mapped/],
     ['no-ltr early', 'error tss-not-loaded', /run LTR with 0x28/],
@@ -58,8 +58,8 @@ describe.concurrent.each([32, 64])('the %i-bit kernel', (bits) => {
     ['smp shared-tss', 'error tss-shared', /CPUs 0 and 1 share/],
     ['smp shared-descriptor', 'error tss-already-busy', /CPU 0 has loaded it/],
     ['bad-selector retry', 'error selector-beyond-limit', /mov ds, 0x80 raised #GP\(0x80\)/],
-    ['null-pointer', 'error other-crash', /#PF\(0x2\) at 0x500000.*nothing to do with segmentation/],
-    ['ud2 no-idt', 'error other-crash', /ud2 raised #UD.*nothing to do with segmentation/],
+    ['null-pointer', 'error other-crash', /#PF\(0x2\) at 0x500000.*is not mapped/],
+    ['ud2 no-idt', 'error other-crash', /ud2 raised #UD.*is there to raise/],
   ])('with the mistake "%s" gets the one finding %s', ([append, finding, words]) =>
     expectCause(planted(bits, append), finding, words),
   );
