@@ -6,10 +6,11 @@ import type { Table } from '../tables/table.ts';
 import type { Unchecked } from '../tables/unchecked.ts';
 import type { ObservedOutcome, Operation } from '../x86/model/operation.ts';
 import type { ProtectedMode } from '../x86/model/state.ts';
+import type { Registers } from '../x86/registers.ts';
 import type { CpuCapture, Fault } from './cpu-state.ts';
 import type { HistoryEvent } from './history/events.ts';
 import { eventsOf } from './history/events.ts';
-import type { InterruptControllers } from './interrupt-controllers.ts';
+import type { HeldBack, InterruptControllers } from './interrupt-controllers.ts';
 import type { LoggedCrash } from './logs/logged-crash.ts';
 
 export type StopKind = 'breakpoint' | 'serial' | 'after' | 'halt' | 'idle' | 'fault' | 'reset' | 'timeout' | 'attach';
@@ -32,10 +33,36 @@ export interface Stop {
   readonly owesExit?: boolean;
 }
 
+/** Why a kernel can never go on. */
+export type Deadlock =
+  /** CPU 0 waits for the memory at `watched` to change, and every CPU has interrupts off. */
+  | { readonly kind: 'spin'; readonly address: bigint; readonly watched: bigint; readonly name?: string }
+  | ({ readonly kind: 'unacknowledged' } & HeldBack);
+
+/** Where one CPU was at the stop. */
+export interface CpuPlace {
+  readonly cpu: number;
+  /** Its instruction, and then the calls that led there. */
+  readonly frames: readonly bigint[];
+  readonly registers: Registers;
+}
+
+/** The interrupts of a run, without their places and order. */
+export interface InterruptCounts {
+  /** How often each vector came from a device. */
+  readonly devices: ReadonlyMap<number, number>;
+  /** The vectors that ring 3 has called with INT. */
+  readonly called: ReadonlySet<number>;
+  /** Whether some went uncounted, as QEMU's log was off in a flood. */
+  readonly isPartial: boolean;
+}
+
 /** Text that the guest has shown, and where: "the serial port", "the screen". */
 export interface Printed {
   readonly on: string;
   readonly text: string;
+  /** For a panic: the lines just before it. */
+  readonly before?: string;
 }
 
 /** A probe whose outcome is neither the model's nor a known trait of the engine. */
@@ -72,6 +99,16 @@ export interface Capture {
   readonly isComplete?: boolean;
   /** Absent where the engine does not show them. */
   readonly controllers?: InterruptControllers;
+  readonly deadlock?: Deadlock;
+  /** Absent after a crash, which has its own place. */
+  readonly places?: readonly CpuPlace[];
+  /** Whether the guest ran new code in the second half of the run, so that more time might help. */
+  readonly isAdvancing?: boolean;
+  /** What the screen showed, where the kernel never started. */
+  readonly screen?: string;
+  readonly interrupts?: InterruptCounts;
+  /** Whether the stack for ring 0 in the TSS was written after ring 3 had been entered. */
+  readonly isKernelStackUpdated?: boolean;
   /** The last WRMSR that set STAR or IA32_SYSENTER_CS. */
   readonly fastCallWrite?: bigint;
   /** What the harness could not see. `uncheckedOf` adds what follows from the rest. */

@@ -20,6 +20,8 @@ export interface CpuCapture {
   readonly ldt?: readonly bigint[];
   readonly idt?: readonly bigint[];
   readonly tss?: Uint8Array;
+  /** The other TSSs that the GDT names, by their selectors. */
+  readonly otherTasks?: ReadonlyMap<number, Uint8Array>;
   /** What ring 0 may do with the pages that hold these structures and the TSS's stacks, by page address. */
   readonly pages?: ReadonlyMap<bigint, PageAccess>;
   readonly msrs?: Msrs;

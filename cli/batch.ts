@@ -6,11 +6,13 @@ import { annotation, annotations, junitXml, type TestCase, testCase } from '../r
 import { errorJson, resultJson } from '../report/json.ts';
 import type { Result } from '../report/result.ts';
 import { resultText, type TextOptions } from '../report/terminal.ts';
+import { printableLines } from '../report/text.ts';
 import { EXIT, errorMessage, paint, printError, raiseExit } from './exit-status.ts';
 import type { ReportFlags } from './flags.ts';
 import { bar, Progress } from './progress.ts';
 import { protectReports } from './protect-files.ts';
 import { print } from './stdout.ts';
+import { addToStepSummary } from './step-summary.ts';
 
 export interface Batch {
   readonly command: string;
@@ -48,6 +50,7 @@ export async function runBatch({
     else raiseExit(EXIT.failed);
     print(flags.json ? `${JSON.stringify(resultJson(result))}\n` : text(result, look));
     annotate?.(annotations(result));
+    addToStepSummary(() => resultText(result, { brief: true }));
     if (flags.junit !== undefined) cases.push(testCase(result));
     if (html) articles.push(html.resultHtml(result));
   };
@@ -59,6 +62,7 @@ export async function runBatch({
     if (flags.json)
       print(`${JSON.stringify(errorJson(input, error instanceof InputError ? 'input' : 'environment', message))}\n`);
     annotate?.(annotation('error', input, 'gdtlab', message));
+    addToStepSummary(() => `✗ ${printableLines(message)}`);
     cases.push({ name: input, problem: { kind: 'error', message, text: message } });
     if (html) articles.push(html.errorHtml(input, message));
   };

@@ -16,6 +16,7 @@ import { writeReports } from './batch.ts';
 import { EXIT, errorMessage, paint, printError, raiseExit } from './exit-status.ts';
 import type { ReportFlags } from './flags.ts';
 import { isTerminal, print } from './stdout.ts';
+import { addToStepSummary } from './step-summary.ts';
 
 /** SeaBIOS turns a terminal's line wrap off under -nographic, and QEMU leaves it so. */
 const WRAP_LINES = '\x1b[?7h';
@@ -25,7 +26,7 @@ export class RunReport {
 
   constructor(
     private readonly command: readonly string[],
-    private readonly flags: ReportFlags & Pick<RunOptions, 'keepStatus'>,
+    private readonly flags: ReportFlags & Pick<RunOptions, 'keepStatus' | 'successCode'>,
   ) {}
 
   /** QEMU has the terminal, which may be in raw mode, and standard output is the guest's. */
@@ -50,7 +51,11 @@ export class RunReport {
     if (!flags.json) print(`${isTerminal(1) ? WRAP_LINES : ''}\n`);
     const look = { paint: paint(), verbose: flags.verbose };
     for (const report of reports) this.tell(report, wasInterrupted);
-    if (!flags.json && reports.length === 1 && results[0]) print(resultText(results[0], look));
+    // A test runner starts gdtlab anew for each kernel of its suite.
+    const isPassedTest = flags.successCode !== undefined && results[0]?.ok === true;
+    if (!flags.json && reports.length === 1 && results[0])
+      print(resultText(results[0], { ...look, brief: isPassedTest }));
+    addToStepSummary(() => suiteText(results, { total: reports.length, commandFailure: failed }));
     if (!flags.json && reports.length > 1)
       print(suiteText(results, { ...look, total: reports.length, commandFailure: failed }));
     if (process.env.GITHUB_ACTIONS === 'true') this.annotate(reports, results);

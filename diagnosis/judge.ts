@@ -26,7 +26,13 @@ export function judge(capture: Capture, ignore: readonly string[] = [], set = st
     const wrong = raise([emulatorWrongRule], context, ignore);
     return wrong.length > 0 ? wrong : withCrash(context, started ? audit(context, ignore, set) : [], ignore);
   });
-  const all = [...state, ...(started ? pastFindings(capture, state, ignore) : [])];
+  const isEmulatorWrong = state.some(({ rule }) => rule === emulatorWrongRule.id);
+  const followsFromIt = ({ fault }: Raised): boolean =>
+    isEmulatorWrong && fault?.registers.ip === capture.fault?.registers.ip;
+  const all = [
+    ...state,
+    ...(started ? pastFindings(capture, state, ignore).filter((each) => !followsFromIt(each)) : []),
+  ];
   const [first] = contexts;
   // The kernel did not get as far as a table of its own.
   const hasRootCause = state.some(({ subjects }) => subjects[0] === 'table' && subjects[1] === 'fault');

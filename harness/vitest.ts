@@ -1,8 +1,10 @@
 // `import 'gdtlab/vitest'` adds these matchers, which print through the same code as the command line. It exports a `test`
 // that can launch kernels.
 
+import { basename } from 'node:path';
 import { expect } from 'vitest';
-import { diffSnapshots, snapshotOf, snapshotText } from '../capture/snapshot.ts';
+import { diffSnapshot, snapshotOf } from '../capture/snapshot/compare.ts';
+import { snapshotText } from '../capture/snapshot/file.ts';
 import { checkRuleIds } from '../diagnosis/judge.ts';
 import { InputError } from '../errors/errors.ts';
 import { writeWhole } from '../host/output-file.ts';
@@ -107,11 +109,12 @@ expect.extend({
   toMatchGdtSnapshot(received: unknown, path: string, { update = false } = {}): Verdict {
     const result = resultOf(received);
     if (result.command !== 'check') throw new InputError('a snapshot is taken of the result of check or attach');
-    if (!isComparable(result.capture)) return incomplete(result);
-    const [stored, live] = [readSnapshot(path), snapshotOf(result.capture)];
-    if (update) writeWhole(path, snapshotText(live, stored));
+    const { capture } = result;
+    if (!isComparable(capture) || (update && capture.deadlock)) return incomplete(result);
+    const stored = readSnapshot(path);
+    if (update) writeWhole(path, snapshotText(snapshotOf(capture), stored));
     else if (!stored)
       return { pass: false, message: () => `There is no snapshot ${path}. Pass { update: true } once to write it.` };
-    return compared(`the snapshot ${path}`, update || !stored ? [] : diffSnapshots(stored, live));
+    return compared(`the snapshot ${path}`, update || !stored ? [] : diffSnapshot(stored, capture, basename(path)));
   },
 });

@@ -1,5 +1,7 @@
 // Reports for CI: JUnit XML, and annotations for GitHub Actions.
 
+import { relative } from 'node:path';
+import { differenceText } from '../tables/diff.ts';
 import type { Result } from './result.ts';
 import { findingText, headline, nameOf } from './summary.ts';
 import { resultText } from './terminal.ts';
@@ -42,21 +44,30 @@ export function annotation(
   line?: number,
 ): string {
   const property = (text: string): string => escaped(text, /[%\n:,]/g);
-  return `::${level} file=${property(file)},${line ? `line=${line},` : ''}title=${property(title)}::${escaped(message, /[%\n]/g)}\n`;
+  // GitHub finds a file only by its path from the repository's root, wherever the step has run.
+  const { GITHUB_WORKSPACE: root } = process.env;
+  const fromRoot = root ? relative(root, file) : file;
+  return `::${level} file=${property(fromRoot.startsWith('../') ? file : fromRoot)},${line ? `line=${line},` : ''}title=${property(title)}::${escaped(message, /[%\n]/g)}\n`;
 }
 
-export function annotations({ input, path = input, findings }: Result): string {
+export function annotations({ input, path = input, findings, capture }: Result): string {
+  const { name = '', differences } = capture.baselines?.find(({ kind }) => kind === 'snapshot') ?? {};
   return findings
-    .map((finding) =>
-      finding.severity === 'note'
-        ? ''
-        : annotation(
-            finding.severity,
-            finding.at?.file ?? path,
-            `gdtlab ${finding.rule}`,
-            findingText(finding),
-            finding.at?.line,
-          ),
-    )
+    .flatMap((finding) => {
+      const { severity, rule, at } = finding;
+      if (severity === 'note') return [];
+      if (rule === 'snapshot-mismatch' && differences)
+        return differences.map((each) =>
+          annotation(severity, name, `gdtlab ${rule}`, differenceText(each), each.line ?? 1),
+        );
+      return annotation(severity, at?.file ?? path, `gdtlab ${rule}`, findingText(finding), at?.line);
+    })
     .join('');
+}
+
+/** Markdown for a job's summary. The report stands in a code block, so that a kernel's words stay text. */
+export function stepSummary(report: string): string {
+  const longest = Math.max(2, ...(report.match(/`+/g) ?? []).map(({ length }) => length));
+  const fence = '`'.repeat(longest + 1);
+  return `${fence}text\n${report.trimEnd()}\n${fence}\n`;
 }

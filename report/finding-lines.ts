@@ -49,6 +49,8 @@ export function findingLines(finding: Finding, result: Result, paint: Paint): st
 
 function originLines(finding: Finding, paint: Paint): string[] {
   const { origin = [] } = finding;
+  // The report tells next where such a kernel stands.
+  if (finding.rule === 'stuck') return [];
   if (origin.length === 0) return [placeLine(finding)].filter(Boolean).map((line) => `  ${printable(line)}`);
   const lines = columns(originRows(finding).map((cells) => cells.map(printable)));
   return [

@@ -19,6 +19,8 @@ import { grid, paged, section } from './html-page.ts';
 import { timelineHtml, wholeTimelineHtml } from './html-timeline.ts';
 import { inWords, withCode } from './plain-words.ts';
 import type { Result } from './result.ts';
+import { markOf } from './result.ts';
+import { standingLines } from './standing.ts';
 import {
   type Annotated,
   annotated,
@@ -33,12 +35,14 @@ import {
 } from './summary.ts';
 import { markup } from './text.ts';
 
-const verdict = (ok: boolean, input: string, text: string): string =>
-  `<h1><span class="${ok ? 'good' : 'error'}">${ok ? '✓ Passed' : '✗ Failed'}</span> ${markup(input)}: ${markup(text)}</h1>`;
+const VERDICTS = { '✓': ['good', 'Passed'], '!': ['warning', 'Not vouched for'], '✗': ['error', 'Failed'] } as const;
+const verdict = (mark: keyof typeof VERDICTS, input: string, text: string): string =>
+  `<h1><span class="${VERDICTS[mark][0]}">${mark} ${VERDICTS[mark][1]}</span> ${markup(input)}: ${markup(text)}</h1>`;
+const preformatted = (text: string): string => text.trim() && `<pre>${markup(text.replaceAll('\t', '  '))}</pre>`;
 const label = ({ selector }: { selector: number }): string => selectorHex(selector);
 
 export function resultHtml(result: Result): string {
-  const { ok, input, findings, serial = '', steps = [], probes = [], engine = 'qemu' } = result;
+  const { input, findings, serial = '', steps = [], probes = [], engine = 'qemu' } = result;
   const loadedTable = mainTable(result);
   const entries = loadedTable ? annotated(loadedTable, loadedTable.entries) : [];
   const marks = new Map<number, string[]>();
@@ -52,8 +56,11 @@ export function resultHtml(result: Result): string {
     entries.length > 64
       ? entries.toSorted((a, b) => Number(marks.has(b.selector)) - Number(marks.has(a.selector)))
       : entries;
-  return `<article>${verdict(ok, input, headline(result))}
+  return `<article>${verdict(markOf(result), input, headline(result))}
 ${serious.map((finding) => findingHtml(finding, result)).join('')}
+${section('Where it stands', preformatted(standingLines(result).join('\n')))}
+${section('Last serial output', preformatted(serial))}
+${section('On the screen', preformatted(result.capture.screen ?? (result.panic?.on === 'the screen' ? result.panic.text : '')))}
 ${result.unchecked.length > 0 ? `<p class="note">${markup(uncheckedText(result))}</p>` : ''}
 ${notes.length > 0 ? `<details><summary>${counted(notes.length, 'note')}</summary>${notes.map((finding) => findingHtml(finding, result)).join('')}</details>` : ''}
 ${section(
@@ -88,11 +95,11 @@ ${section(
     probes.map((count) => [count.group, String(count.engine), String(count.model)]),
   ),
 )}
-${section('Last serial output', serial.trim() && `<pre>${markup(serial.replaceAll('\t', '  '))}</pre>`)}</article>`;
+</article>`;
 }
 
 export function errorHtml(input: string, message: string): string {
-  return `<article>${verdict(false, input, 'could not be judged')}<pre>${markup(message)}</pre></article>`;
+  return `<article>${verdict('✗', input, 'could not be judged')}<pre>${markup(message)}</pre></article>`;
 }
 
 export function diffHtml(
@@ -111,7 +118,7 @@ export function diffHtml(
       ['where', 'field', ...names.map(markup)],
       part.map(({ where, field, expected, actual }) => [where, field, expected, actual].map(markup)),
     );
-  return `<article>${verdict(differences.length === 0, names.join(' and '), differences.length > 0 ? `differ in ${counted(differences.length, 'field')}` : 'are the same')}
+  return `<article>${verdict(differences.length === 0 ? '✓' : '✗', names.join(' and '), differences.length > 0 ? `differ in ${counted(differences.length, 'field')}` : 'are the same')}
 ${paged(differences, ({ where }) => markup(where), rows)}${section(
   'Descriptors',
   paged(

@@ -9,6 +9,7 @@ import { entriesOf } from '../x86/descriptor-table.ts';
 import { hex, quadHex } from '../x86/numbers.ts';
 import { eventJson, maybeHex } from './json-history.ts';
 import type { Result } from './result.ts';
+import { framesOf } from './standing.ts';
 import { type Annotated, annotated, mainTable } from './summary.ts';
 
 const VERSION = 1;
@@ -36,6 +37,7 @@ export function resultJson(result: Result): object {
     snapshotWritten,
   } = result;
   const loadedTable = mainTable(result);
+  const frames = framesOf(result).map(placeJson);
   return {
     version: VERSION,
     input,
@@ -90,7 +92,7 @@ export function resultJson(result: Result): object {
         return { ...eventJson(event), file, line };
       }) ?? [],
     unchecked: result.unchecked,
-    stop: capture.stop,
+    stop: capture.stop && { ...capture.stop, ...(frames[0] && { at: frames[0], backtrace: frames }) },
     steps: steps?.map((step) => ({ ...step, selector: maybeHex(step.selector) })),
     cpuWrites: cpuWrites?.map(({ selector, bit }) => ({ selector: hex(selector), bit })),
     probes,

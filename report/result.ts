@@ -94,6 +94,8 @@ export interface Result {
   readonly snapshotWritten?: string;
   /** The last words of a kernel that stopped after a panic, and where it printed them. */
   readonly panic?: Printed;
+  /** @internal For a run that does not get ✓: each CPU's place, and then its callers. */
+  readonly frames?: readonly (readonly Place[])[];
   /** After a crash: the command that opens gdb on it. */
   readonly debug?: string;
   /** Under `run`: what tells this QEMU from the command's others, and whether gdtlab ended it. */
@@ -173,3 +175,9 @@ export function withSuccessCode(
 }
 
 export type Engine = 'qemu' | 'bochs';
+
+/** `!` is for a run without an error that gdtlab does not vouch for: a panic, or a time-out that ended a guest at work. */
+export function markOf({ ok, capture: { panic, stop } }: Result): '✓' | '!' | '✗' {
+  if (!ok) return '✗';
+  return panic || (stop?.kind === 'timeout' && stop.guest === 'working') ? '!' : '✓';
+}

@@ -4,6 +4,7 @@ import type { Finding } from '../diagnosis/rule.ts';
 import { listed } from '../x86/describe.ts';
 import { findingLines } from './finding-lines.ts';
 import type { Result } from './result.ts';
+import { markOf } from './result.ts';
 import { KEEP_RUNNING, nameOf } from './summary.ts';
 import type { TextOptions } from './terminal.ts';
 import { indented, resultText } from './terminal.ts';
@@ -46,9 +47,10 @@ export function suiteText(
     ...(ended.length > 0 ? [`gdtlab ended the guest in ${printable(namesOf(ended, total))}. ${KEEP_RUNNING}`] : []),
   ];
   const passed = results.filter(({ ok }) => ok).length;
+  const doubted = results.filter((result) => markOf(result) === '!').length;
   const summary = commandFailure
     ? `${commandFailure.replace(/^t/, 'T')}. gdtlab found an error in ${total - passed} of its ${total} QEMUs.`
-    : `${passed} of ${total} passed`;
+    : `${passed} of ${total} passed${doubted > 0 ? `, ${doubted} of them marked !` : ''}`;
   return [...own, ...shared, notes.length > 0 ? indented(notes) : '', `\n${summary}\n`].join('');
 }
 

@@ -1,9 +1,11 @@
 // What every kind of report says about a result.
 
+import type { Place } from '../capture/clues.ts';
 import type { LoadedTable } from '../capture/loaded-tables.ts';
 import { loadedTablesOf } from '../capture/loaded-tables.ts';
 import { emulatorWrongRule } from '../diagnosis/causes/emulator-wrong.ts';
 import type { Finding } from '../diagnosis/rule.ts';
+import { deadlockRules } from '../diagnosis/rules/deadlock-rules.ts';
 import { holdsDescriptor } from '../tables/hidden-caches.ts';
 import { roleTitles } from '../tables/roles.ts';
 import { namesOf, roleNames } from '../tables/table.ts';
@@ -79,6 +81,9 @@ export function headline(result: Result): string {
   const verdict = counts.join(' and ') || 'no fault found';
   if (command === 'explain')
     return `${verdict}${capture.generated ? `, read as a ${capture.generated.table.mode}-mode table` : ' in what a log can show'}`;
+  const [place] = result.frames?.[0] ?? [];
+  if (findings.some(({ rule }) => deadlockRules.some(({ id }) => id === rule)))
+    return place ? `stuck ${place.symbol ? 'in' : 'at'} ${frameText(place)}` : 'stuck';
   if (result.panic)
     return `the kernel printed a panic and stopped; ${counts.length > 0 ? verdict : 'no fault found in its tables'}`;
   if (command === 'check')
@@ -128,14 +133,17 @@ export function originRows({ origin = [] }: Finding): string[][] {
 /** "load_gdt (gdt.c:19) ← kmain (main.c:7)". Empty if there is no caller. */
 export function backtraceText({ fault }: Result): string {
   const { backtrace = [] } = fault ?? {};
-  const frames = backtrace.map((place) => {
-    const name = place.symbol?.replace(/\+0x\w+$/, '') ?? hex(place.address);
-    return place.file ? `${name} (${lineText(place)})` : (place.symbol ?? name);
-  });
+  const frames = backtrace.map(frameText);
   const shown = frames.flatMap((frame, at) => (frame !== frames[at - 1] ? frame : frame === frames[at - 2] ? [] : '…'));
   return frames.length > 1 ? shown.join(' ← ') : '';
 }
 
 export function findingText({ event, message, fix, trial }: Finding): string {
   return `${event ? `${event}. ` : ''}${message}${fix && `\nFix: ${fix}.`}${trial ? `\n${trial}` : ''}`;
+}
+
+/** "sleep_ticks (timer.c:12)". */
+export function frameText(place: Place): string {
+  if (!place.file) return place.symbol ?? hex(place.address);
+  return `${place.symbol?.replace(/\+0x\w+$/, '') ?? hex(place.address)} (${lineText(place)})`;
 }

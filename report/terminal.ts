@@ -10,6 +10,8 @@ import { isNull, selectorHex, selectorRegisters } from '../x86/selector.ts';
 import { diagramText } from './diagram.ts';
 import { findingLines, timelineLines } from './finding-lines.ts';
 import type { Result, Step } from './result.ts';
+import { markOf } from './result.ts';
+import { standingLines } from './standing.ts';
 import {
   annotated,
   counted,
@@ -32,17 +34,22 @@ export interface TextOptions {
   readonly leavesOut?: (finding: Finding) => boolean;
 }
 
+const MARK_COLOURS = { '✓': 'green', '!': 'yellow', '✗': 'red' } as const;
 const [MOST_ENTRIES, SERIAL_LINES] = [40, 8];
 
 export function resultText(result: Result, { paint = plain, verbose, brief, leavesOut }: TextOptions = {}): string {
-  const title = `${result.ok ? paint('green', '✓') : paint('red', '✗')} ${paint('bold', printable(nameOf(result)))}: ${printable(headline(result))}`;
+  const mark = markOf(result);
+  const title = `${paint(MARK_COLOURS[mark], mark)} ${paint('bold', printable(nameOf(result)))}: ${printable(headline(result))}`;
   const shown = result.findings.filter(({ severity }) => verbose || severity !== 'note');
   const hidden = result.findings.length - shown.length;
-  const full = verbose || !brief;
+  // The tables have no part in why a kernel hangs.
+  const full = verbose || !(brief || result.capture.deadlock);
   const blocks = [
     panicLines(result, paint),
     ...shown.map((finding) => (leavesOut?.(finding) ? [] : findingLines(finding, result, paint))),
-    result.ok || result.panic ? [] : serialLines(result, paint),
+    standingLines(result),
+    mark === '✓' || result.panic ? [] : lastLines('Last serial output:', result.serial, paint),
+    mark === '✓' || result.panic ? [] : lastLines('On the screen:', result.capture.screen, paint),
     ...(full
       ? [
           tableLines(result, paint, verbose),
@@ -104,18 +111,16 @@ function withBlocks(title: string, blocks: readonly (readonly string[])[]): stri
 
 function panicLines({ panic }: Result, paint: Paint): string[] {
   if (!panic) return [];
-  const lines = panic.text.split('\n').slice(0, 2 * SERIAL_LINES);
+  const lines = [...(panic.before?.split('\n') ?? []), ...panic.text.split('\n').slice(0, 2 * SERIAL_LINES)];
   return [paint('dim', `On ${panic.on}:`), ...lines.map((line) => `│ ${printable(line.slice(0, 200))}`)];
 }
 
-function serialLines({ serial = '' }: Result, paint: Paint): string[] {
-  const lines = serial
+function lastLines(title: string, text: string | undefined, paint: Paint): string[] {
+  const lines = (text ?? '')
     .split('\n')
     .filter((line) => line.trim())
     .slice(-SERIAL_LINES);
-  return lines.length === 0
-    ? []
-    : [paint('dim', 'Last serial output:'), ...lines.map((line) => `│ ${printable(line.slice(-200))}`)];
+  return lines.length === 0 ? [] : [paint('dim', title), ...lines.map((line) => `│ ${printable(line.slice(-200))}`)];
 }
 
 function titled([title = '', ...rest]: readonly string[], paint: Paint): string[] {

@@ -41,6 +41,7 @@ const { values: options } = parseArgs({
   },
 });
 const MOST_TRIES_EACH = 20;
+const SNAPSHOT = 'trial.snap';
 
 const shell = async (line: string, cwd: string): Promise<boolean> =>
   (await tryTool('/bin/sh', ['-c', line], { cwd, seconds: 600, mostOutput: 1 << 26 })).ok;
@@ -60,10 +61,10 @@ async function works(cwd: string): Promise<boolean> {
   return isShown;
 }
 
-/** Also writes the report to report.json. */
-async function outcomeOf({ file, line }: Mutation, cwd: string): Promise<[outcome: string, rule?: string]> {
+async function gdtlabRun(cwd: string, ...more: string[]): Promise<string> {
   const flags = [
     '--json',
+    ...more,
     '--timeout',
     String(3 * Number(options.seconds)),
     ...(options.symbols ? ['--symbols', options.symbols] : []),
@@ -74,12 +75,18 @@ async function outcomeOf({ file, line }: Mutation, cwd: string): Promise<[outcom
     stdin: 'ignore',
     stderr: 'ignore',
   });
+  return stdout;
+}
+
+/** Also writes the report to report.json. */
+async function outcomeOf({ file, line }: Mutation, cwd: string): Promise<[outcome: string, rule?: string]> {
+  const stdout = await gdtlabRun(cwd, '--snapshot', SNAPSHOT);
   writeFileSync(join(cwd, 'report.json'), stdout);
   const { findings, error }: Reported = JSON.parse(stdout.split('\n')[0] || '{}');
   if (error || !findings) return ['no report', error?.message.split('\n').slice(0, 2).join(' ')];
-  const first = findings.find(({ severity }) => severity === 'error');
+  const first = findings.find(({ severity, rule }) => severity === 'error' && rule !== 'snapshot-mismatch');
   const isChanged = (place?: Line): boolean => place?.line === line && basename(place.file ?? '') === basename(file);
-  if (!first) return ['passed'];
+  if (!first) return [findings.some(({ rule }) => rule === 'snapshot-mismatch') ? 'snapshot differs' : 'passed'];
   const arrow = first.origin?.find(({ blamed }) => blamed);
   const isShown = isChanged(first.at) || first.origin?.some(isChanged);
   if (arrow) return [isChanged(arrow) ? 'right arrow' : isShown ? 'wrong arrow, shown' : 'wrong arrow', first.rule];
@@ -91,6 +98,9 @@ await withScratch(async (cwd) => {
   cpSync(options.folder, cwd, { recursive: true });
   if (!(await shell(options.build, cwd)) || !(await works(cwd)))
     throw new Error(`unchanged, the kernel does not build, or does not print "${options.works}"`);
+  await gdtlabRun(cwd, '--snapshot', SNAPSHOT, '--update');
+  if (!JSON.parse(await gdtlabRun(cwd, '--snapshot', SNAPSHOT)).ok)
+    throw new Error('unchanged, the kernel does not pass against its own snapshot');
   const random = seeded(Number(options.seed));
   const sources = new Map(
     options.files.split(',').map((file) => [file, readFileSync(join(cwd, file), 'utf8').split('\n')]),
@@ -121,7 +131,7 @@ await withScratch(async (cwd) => {
     writeFileSync(join(cwd, file), lines.join('\n'));
   }
   echo(
-    '\n| change | broken kernels | line shown | arrows | arrows on the line | passed | no report |\n|---|---|---|---|---|---|---|',
+    '\n| change | broken kernels | line shown | arrows | arrows on the line | passed alone | passed with a snapshot | no report |\n|---|---|---|---|---|---|---|---|',
   );
   for (const [name, isDeletion] of [
     ['a value or an operand', false],
@@ -130,7 +140,7 @@ await withScratch(async (cwd) => {
     const own = results.filter(({ kind }) => (kind === 'deletion') === isDeletion);
     const count = (...outcomes: string[]): number => own.filter(({ outcome }) => outcomes.includes(outcome)).length;
     echo(
-      `| ${name} | ${own.length} | ${count('right arrow', 'wrong arrow, shown', 'shown')} | ${count('right arrow', 'wrong arrow, shown', 'wrong arrow')} | ${count('right arrow')} | ${count('passed')} | ${count('no report')} |`,
+      `| ${name} | ${own.length} | ${count('right arrow', 'wrong arrow, shown', 'shown')} | ${count('right arrow', 'wrong arrow, shown', 'wrong arrow')} | ${count('right arrow')} | ${count('passed', 'snapshot differs')} | ${count('passed')} | ${count('no report')} |`,
     );
   }
 });

@@ -13,6 +13,10 @@ export interface Difference {
   readonly field: string;
   readonly expected: string;
   readonly actual: string;
+  /** The whole difference as a sentence, where the fields would not read as one. */
+  readonly text?: string;
+  /** The line of the snapshot that holds what was expected. */
+  readonly line?: number;
 }
 
 /** A bit that the CPU set by itself. */
@@ -21,8 +25,8 @@ export interface CpuWrite {
   readonly bit: 'accessed' | 'busy';
 }
 
-export function differenceText({ where, field, expected, actual }: Difference): string {
-  return `${where} ${field}: expected ${expected}, found ${actual}`;
+export function differenceText({ where, field, expected, actual, text }: Difference): string {
+  return text ?? `${where} ${field}: expected ${expected}, found ${actual}`;
 }
 
 export function fieldText(name: string, value: number | bigint): string {

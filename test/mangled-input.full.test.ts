@@ -7,7 +7,7 @@ import { expect, test } from 'vitest';
 import { parseBochsLog } from '../capture/logs/bochs-log.ts';
 import { parseRegisters } from '../capture/logs/info-registers.ts';
 import { parseLog } from '../capture/logs/saved-log.ts';
-import { parseSnapshot } from '../capture/snapshot.ts';
+import { parseSnapshot } from '../capture/snapshot/file.ts';
 import { judge } from '../diagnosis/judge.ts';
 import { parseBochsRegisters, parseIncidents } from '../harness/engines/bochs/debugger-text.ts';
 import { parsePackets } from '../harness/engines/qemu/clients/gdb.ts';

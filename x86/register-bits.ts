@@ -38,8 +38,13 @@ export const PAGE = {
 } as const;
 export const MSR = {
   sysenterCs: 0x174,
+  sysenterEsp: 0x175,
+  sysenterEip: 0x176,
   efer: 0xc000_0080,
   star: 0xc000_0081,
+  lstar: 0xc000_0082,
+  cstar: 0xc000_0083,
+  sfmask: 0xc000_0084,
   fsBase: 0xc000_0100,
   gsBase: 0xc000_0101,
 } as const;

@@ -47,6 +47,11 @@ export interface Msrs {
   readonly sysenterCs: number;
   /** What SWAPGS would bring in. */
   readonly kernelGsBase?: bigint;
+  /** Where SYSCALL and SYSENTER lead, and the flags that SYSCALL clears. */
+  readonly lstar?: bigint;
+  readonly cstar?: bigint;
+  readonly sfmask?: bigint;
+  readonly sysenterEip?: bigint;
 }
 
 /** The mode comes from the control registers: QEMU's "CS64" label only means L=1. */

@@ -83,3 +83,11 @@ export function stackFields(bits: TssBits): string[] {
   const rings = range(3).map((ring) => stackField(bits, ring));
   return bits === 64 ? [...rings, ...range(7).map((slot) => `ist${slot + 1}`)] : rings;
 }
+
+/** The ports that the I/O bitmap opens. The CPU reads two of its bytes at a time, so both must lie within the limit. */
+export function openPorts(bits: TssBits, bytes: Uint8Array, limit: number): number[] {
+  if (bits === 16 || limit < tssSize(bits) - 1) return [];
+  const base = Number(tssField(bits, bytes, 'ioMapBase'));
+  const length = Math.max(0, Math.min(IO_BITMAP_BYTES, Math.min(limit, bytes.length - 1) - base));
+  return range(8 * length).filter((port) => !(((bytes[base + (port >> 3)] ?? 0xff) >> (port & 7)) & 1));
+}

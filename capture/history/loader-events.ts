@@ -24,7 +24,9 @@ export function withLoaderFolded(
     address !== undefined &&
     site !== undefined &&
     (address < site - HAND_OVER_BYTES || address > site + HAND_OVER_BYTES);
-  const end = atEntry ?? history.findIndex(isKernels);
+  const first = atEntry ?? history.findIndex(isKernels);
+  // The far jump that enters the kernel is the loader's, wherever the loader has put it.
+  const end = history[first]?.kind === 'far-transfer' ? first + 1 : first;
   const last = history[end - 1];
   return last ? [{ kind: 'loader', cpu: 0, count: 1, latest: 0, events: end }, ...history.slice(end)] : history;
 }

@@ -1,10 +1,13 @@
 // Faults that an emulator raises and a real CPU does not.
 
+import { gatesOf, type IdtGate } from '../../capture/idt-gates.ts';
 import type { LoadedTable } from '../../capture/loaded-tables.ts';
+import { bitsOf } from '../../x86/descriptor.ts';
 import { attempt } from '../../x86/model/operation.ts';
 import type { Cpu } from '../../x86/model/state.ts';
 import { lookUp, OK } from '../../x86/model/state.ts';
 import { isInTaskSwitch, taskRefusals } from '../../x86/model/task-switch.ts';
+import { hex } from '../../x86/numbers.ts';
 import { selectorHex } from '../../x86/selector.ts';
 import { GP } from '../../x86/vectors.ts';
 import { faultOf, refusedAccess } from '../crash-suspects.ts';
@@ -53,6 +56,17 @@ export const emulatorWrongRule: Rule = {
           fix: '',
         },
       ];
+    const vector = widenedGateOf(context);
+    if (vector !== undefined)
+      return [
+        {
+          severity: 'warning',
+          subjects: ['fault'],
+          selector: null,
+          message: `QEMU is wrong here, and the kernel is not: IDT gate ${hex(vector)} is a 16-bit gate, whose last two bytes the CPU ignores. QEMU took them for the upper half of the offset. The rest of the run was not seen on QEMU.`,
+          fix: 'none is needed for hardware. To run on QEMU too, leave those bytes at 0',
+        },
+      ];
     const { difference, selector = 0 } = wrongRefusal(context) ?? {};
     if (!difference) return [];
     return [
@@ -73,4 +87,15 @@ function isWrongOfBochs(context: LoadedTable): boolean {
   const [access] = fault?.instruction?.accesses ?? [];
   if (fault?.instruction?.mnemonic !== 'arpl' || fault.chain[0]?.vector !== GP || access?.kind !== 'read') return false;
   return refusedAccess(fault) === undefined;
+}
+
+/** The 16-bit gate through which QEMU has jumped with all 32 bits of the offset's place. */
+function widenedGateOf(context: LoadedTable): number | undefined {
+  const { ip = 0n, segments } = faultOf(context)?.registers ?? {};
+  const leadsThere = ({ vector, gate }: IdtGate): boolean => {
+    const quad = context.live?.idt?.[vector] ?? 0n;
+    const wholeOffset = ((quad >> 48n) << 16n) | (quad & 0xffffn);
+    return bitsOf(gate) === 16 && gate.target >> 2 === (segments?.cs.selector ?? 0) >> 2 && wholeOffset === ip;
+  };
+  return ip > 0xffffn ? gatesOf(context).find(leadsThere)?.vector : undefined;
 }

@@ -110,11 +110,22 @@ function bornInCode(
     !sources.isAddress(constant);
   const isCutOnly = are === 'zeros' && births.length > 0 && births.every(({ birth }) => birth?.by === 'cut');
   const suspects = isCutOnly || are === undefined || births.length === 1 ? births : constants.filter(hasSay);
+  // The number that a CALL pushes, and the zeros above a pushed selector, are right. They were popped in the wrong place.
+  const isStackSlot = ({ mnemonic, isPush, birth }: ExactStep): boolean =>
+    mnemonic === 'call' || (isPush && birth?.by === 'cut');
+  if (suspects.some(isStackSlot)) return undefined;
   const lines = suspects.map((step) => lineWithNumber(step, sources));
   const line = lines.includes(undefined) ? undefined : onlyLine(lines as Place[]);
   if (!line || isHelper(line) || sources.hasSuspectMacro(line) || shiftsElsewhere(steps, line, sources).length > 0)
     return undefined;
   if (isCutOnly) return { kind: 'changed', line };
+  // A 0 from another line, such as an argument for flags, may lack the bit just as well.
+  const isZeroElsewhere = ({ constant, address }: ExactStep): boolean =>
+    constant === 0n && !sources.placesOf(address).some((place) => lineKey(place) === lineKey(line));
+  if (are === 'zeros' && constants.some(isZeroElsewhere)) return undefined;
+  // A well-formed limit that comes from sizeof is as right as the table's declaration is.
+  if (/\bsizeof\b/.test(line.source ?? '') && suspects.some(({ constant = 0n }) => constant % 8n === 7n))
+    return undefined;
   const isOwnNumber = ({ birth, constant }: ExactStep): boolean =>
     birth?.by === 'constant' &&
     (constant === undefined ||

@@ -94,6 +94,9 @@ export const comparisonRules: readonly Rule[] = [
           `There is no snapshot ${found.name}.`,
           'run once with --update to write it, and commit the file',
         );
+      const { fault } = context.capture;
+      if (fault && !fault.meant)
+        return differing(`The first thing that differs from the snapshot ${found?.name}`, found?.differences, '');
       return differing(
         `The kernel differs from the snapshot ${found?.name}`,
         found?.differences,

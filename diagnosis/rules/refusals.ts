@@ -28,6 +28,7 @@ import { betterSelectorOf, change, selectorPatch, suitable } from './descriptor-
 import { operandPatch } from './table-operands.ts';
 
 const FAR_BEYOND = 0x400;
+const WRONG_TYPE: readonly Reason[] = ['not-code', 'not-readable', 'not-tss', 'not-ldt', 'not-stack', 'not-64-bit'];
 
 /** The other reasons raise nothing, are the protection at work, or have a rule of their own. */
 type Worded = Exclude<Reason, 'invisible-type' | 'privileged' | 'io-denied' | 'nested-task'>;
@@ -66,6 +67,9 @@ export function refusalDraft(context: RuleContext, use: Use, refusal: Refusal): 
   const lead =
     use.register && use.origin === 'crash' ? `${use.who} failed:` : `${use.who} is ${selectorHex(use.selector)}, and`;
   const isOfSelector = rest.corrected === undefined;
+  // An empty entry inside the limit was reserved for something, so the line that fills it is a suspect too.
+  const isReserved = quad === 0n && WRONG_TYPE.includes(reason);
+  const isSelectorAlone = !offersBoth && !isReserved && reason !== 'code-limit';
   const message = `${capitalised(lead)} ${problem}.`;
   return {
     severity: 'error',
@@ -75,7 +79,9 @@ export function refusalDraft(context: RuleContext, use: Use, refusal: Refusal): 
     variant: reason,
     patch: isOfSelector ? selectorPatch(context, use, refusal) : undefined,
     betterSelector:
-      isOfSelector && !offersBoth && !rest.patch && !use.register ? betterSelectorOf(context, use, refusal) : undefined,
+      isOfSelector && isSelectorAlone && !rest.patch && !use.register
+        ? betterSelectorOf(context, use, refusal)
+        : undefined,
     ...rest,
   };
 }

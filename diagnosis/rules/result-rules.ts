@@ -1,6 +1,7 @@
 // What the kernel itself says of its run, and a run that it never finished.
 
 import type { Rule } from '../rule.ts';
+import { deadlockRules } from './deadlock-rules.ts';
 import { aboutRun } from './run-rules.ts';
 
 export const exitStatusRule: Rule = {
@@ -23,6 +24,7 @@ export const exitStatusRule: Rule = {
 };
 
 export const resultRules: readonly Rule[] = [
+  ...deadlockRules,
   {
     id: 'timed-out',
     layer: 'outcome',
@@ -30,12 +32,12 @@ export const resultRules: readonly Rule[] = [
     summary: 'The time-out ended a guest that was still at work.',
     explanation:
       'What the kernel would have done later was not seen, which is a warning. Where the machine has an isa-debug-exit, the kernel is a test that never gave its result, which is an error.',
-    check: ({ capture: { stop } }) =>
+    check: ({ capture: { stop, isAdvancing } }) =>
       stop?.kind === 'timeout' && stop.guest === 'working' && stop.started && !stop.missed
         ? aboutRun(
             stop.owesExit ? 'error' : 'warning',
-            `The guest was still at work ${stop.text}${stop.owesExit ? ', and had not written its result to isa-debug-exit' : ''}.`,
-            'raise --timeout, or say when to look with --until, --until-serial or --after',
+            `The guest was still at work ${stop.text}${stop.owesExit ? ', and had not written its result to isa-debug-exit' : ''}.${isAdvancing === false ? ' It had long run no new code.' : ''}`,
+            `${isAdvancing === false ? 'if it is meant to go on for ever,' : 'raise --timeout, or'} say when to look with --until, --until-serial or --after`,
           )
         : [],
   },

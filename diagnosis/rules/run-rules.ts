@@ -40,12 +40,12 @@ export const runRules: readonly Rule[] = [
     summary: 'The kernel did not start, or never left real mode.',
     explanation:
       "The only table to see is the firmware's or the boot loader's, and that proves nothing about the kernel. A boot sector that ends QEMU by itself has done what it was for, and passes.",
-    check: ({ capture: { stop } }) =>
+    check: ({ capture: { stop, isAdvancing } }) =>
       stop && !stop.started && !(stop.entered && stop.status !== undefined)
         ? aboutRun(
             'error',
             `The kernel never started on a table: ${stop.text}, the GDTR was still that of the firmware or the loader.`,
-            'check that the image boots in plain QEMU, and give a slow boot a longer --timeout',
+            `check that the image boots in plain QEMU${stop.guest === 'working' && isAdvancing !== false ? ', and give a slow boot a longer --timeout' : ''}`,
           )
         : [],
   },
@@ -56,7 +56,7 @@ export const runRules: readonly Rule[] = [
     summary: 'The run never reached the stop that was asked for.',
     explanation:
       'The kernel halted, reset the machine or ran into the time-out first. What the CPU held then is audited all the same.',
-    check: ({ capture: { stop, fault } }) => {
+    check: ({ capture: { stop, fault, isAdvancing } }) => {
       if (
         !(stop?.started || (stop?.entered && stop.status !== undefined)) ||
         (fault && !fault.meant) ||
@@ -66,13 +66,10 @@ export const runRules: readonly Rule[] = [
       const message = stop.missed
         ? `The run never reached ${stop.missed}; it ended ${stop.text}.`
         : `The run ended ${stop.text}.`;
-      return aboutRun(
-        'error',
-        message,
-        stop.kind === 'timeout'
-          ? 'raise --timeout, or check that the stop can be reached'
-          : 'choose a stop that comes earlier, with --until or --until-serial',
-      );
+      if (stop.kind !== 'timeout')
+        return aboutRun('error', message, 'choose a stop that comes earlier, with --until or --until-serial');
+      const mayGetThere = stop.guest !== 'dead' && stop.guest !== 'waiting' && isAdvancing !== false;
+      return aboutRun('error', message, mayGetThere ? 'raise --timeout, or check that the stop can be reached' : '');
     },
   },
   {

@@ -37,7 +37,8 @@ export async function judgeOf(path: string, rerun: Rerun, options: CheckOptions)
       findings: traced.findings.map(asPossibility),
       debug: debugCommand(path, plan, options, traced),
     };
-    return withSourceLines(worded, plan.symbolMap, options.signal?.aborted ? undefined : options.signal);
+    const lacksSuccess = options.successCode !== undefined && capture.stop?.status !== options.successCode;
+    return withSourceLines(worded, plan.symbolMap, options.signal?.aborted ? undefined : options.signal, lacksSuccess);
   };
 }
 

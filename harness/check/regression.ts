@@ -1,9 +1,11 @@
 // Compares a kernel with what the user stored: a table file or a snapshot.
 
 import { existsSync } from 'node:fs';
+import { basename } from 'node:path';
 import type { Baseline, Capture } from '../../capture/capture.ts';
 import type { CpuCapture } from '../../capture/cpu-state.ts';
-import { diffSnapshots, parseSnapshot, type Snapshot, snapshotOf, snapshotText } from '../../capture/snapshot.ts';
+import { diffSnapshot, snapshotOf, uncomparedOf } from '../../capture/snapshot/compare.ts';
+import { parseSnapshot, type Snapshot, snapshotText } from '../../capture/snapshot/file.ts';
 import { InputError, inFile } from '../../errors/errors.ts';
 import { fileSource } from '../../host/byte-source.ts';
 import { writeWhole } from '../../host/output-file.ts';
@@ -46,20 +48,26 @@ export async function regression(
         name: typeof expect === 'string' ? expect : 'the expected table',
         differences: compareAll(expected, cpus),
       });
-    if (comparable && snapshot !== undefined && !update)
+    const isCompared = snapshot !== undefined && !update && (comparable || isComparableCrash(capture, stored));
+    if (isCompared)
       baselines.push({
         kind: 'snapshot',
         name: snapshot,
-        differences: stored && diffSnapshots(stored, snapshotOf(capture)),
+        differences: stored && diffSnapshot(stored, capture, basename(snapshot)),
       });
+    const isWritten = snapshot !== undefined && update === true && comparable && !capture.deadlock;
     const asked = [
-      capture.fault && capture.stop?.missed,
-      expected && 'the comparison with the expected table',
-      snapshot !== undefined && `${update ? 'writing' : 'the comparison with'} ${snapshot}`,
+      !comparable && capture.fault && capture.stop?.missed,
+      !comparable && expected && 'the comparison with the expected table',
+      snapshot !== undefined &&
+        !isCompared &&
+        !isWritten &&
+        `${update ? 'writing' : 'the comparison with'} ${snapshot}`,
     ];
-    const skipped = comparable ? [] : asked.filter((each) => typeof each === 'string');
-    const result = resultOf('check', input, { ...capture, baselines, skipped }, options);
-    if (!comparable || snapshot === undefined || !update) return result;
+    const skipped = asked.filter((each) => typeof each === 'string');
+    const unchecked = [...(capture.unchecked ?? []), ...(isCompared && stored ? uncomparedOf(stored, capture) : [])];
+    const result = resultOf('check', input, { ...capture, baselines, skipped, unchecked }, options);
+    if (!isWritten) return result;
     writeWhole(snapshot, snapshotText(snapshotOf(capture), stored));
     return { ...result, snapshotWritten: snapshot };
   };
@@ -69,6 +77,10 @@ export async function regression(
 export function isComparable({ stop, fault }: Capture): boolean {
   return (!fault || fault.meant === true) && stop?.started !== false && !stop?.missed;
 }
+
+/** Format 2 tells what a crashed run did otherwise, as far as it got. */
+const isComparableCrash = ({ fault, stop }: Capture, stored?: Snapshot): boolean =>
+  fault !== undefined && !fault.meant && stop?.started === true && (stored?.format ?? 1) > 1;
 
 /** Nothing if there is no such file yet. A file that is no snapshot is an error, so that --update cannot destroy it. */
 export function readSnapshot(path: string): Snapshot | undefined {

@@ -97,6 +97,11 @@ export interface Guest extends Machine {
   isLooping?(): boolean;
   /** Absent where the engine does not show them. */
   controllers?(): Promise<InterruptControllers>;
+  /** Runs one instruction on this CPU of a paused guest. Absent where the engine cannot, as are the next two. */
+  stepCpu?(cpu: number): Promise<void>;
+  isRam?(physical: bigint): Promise<boolean>;
+  /** Whether a device may write to memory by itself. */
+  hasBusMaster?(): Promise<boolean>;
   /** For each CPU, or nothing if they cannot be read. */
   msrs(): Promise<Msrs[] | undefined>;
   /** Absent where the engine cannot hold a CPU at each event. */

@@ -12,6 +12,8 @@ import type { Emulator } from '../recording/start-emulator.ts';
 import type { Start } from '../recording/wait-for-stop.ts';
 import { StopWaiter } from '../recording/wait-for-stop.ts';
 import { conclude, type ExaminedStop, explained, stopAtFault } from './conclude.ts';
+import { cpuPlaces } from './cpu-places.ts';
+import { deadlockOf } from './deadlock.ts';
 import type { FinalException } from './final-exception.ts';
 import { RunExaminer } from './run-examiner.ts';
 
@@ -69,7 +71,15 @@ export class Boot {
 
     const doing = stop.guest ?? (activity.activity === 'dead' ? 'dead' : undefined);
     const hasStopped = doing === 'dead' || doing === 'waiting';
-    if (!plan.stops.leader && (plan.failOn || hasStopped)) await printed.readScreen();
+    if (!plan.stops.leader && (plan.failOn || hasStopped || !stop.started)) await printed.readScreen();
+    const panic = hasStopped ? printed.panic(doing) : undefined;
+    const places =
+      fault && !fault.meant ? undefined : await cpuPlaces(collected.cpus, boot.symbolMap, collected.memory);
+    const controllers = collected.memory && (await guest.controllers?.());
+    // A kernel that has told of its panic has stopped on purpose.
+    const mayBeStuck =
+      doing === 'waiting' && stop.started && !fault && !panic && collected.memory && !plan.stops.leader;
+    const stuck = mayBeStuck ? await deadlockOf(guest, boot.symbolMap) : {};
     const hasLogGap = recorder.hasLogGap(ending?.fault);
     const capture: Capture = {
       cpus: collected.cpus,
@@ -77,16 +87,23 @@ export class Boot {
       fault,
       history: recorded && withFault(recorded.history, fault),
       isComplete: lack === undefined,
-      controllers: collected.memory && (await guest.controllers?.()),
+      controllers,
+      deadlock: stuck.deadlock,
+      places,
+      isAdvancing: activity.isAdvancing,
+      screen: stop.started ? undefined : printed.screen,
+      interrupts: recorded && recorder.interrupts.counts(guest.isLogMuted === true),
+      isKernelStackUpdated: recorder.kernelStack.isUpdated,
       fastCallWrite: recorder.fastCallWrite,
       failure: printed.failure,
-      panic: hasStopped ? printed.panic(doing) : undefined,
+      panic,
       unchecked: [
         ...(lack ? [{ what: recorded ? 'loads and writes of tables as they happen' : 'the history', why: lack }] : []),
         ...(hasLogGap ? [LOG_GAP] : []),
         ...(guest.tracePlugin?.unchecked ?? []),
         ...(recorded?.unchecked ?? []),
         ...printed.unchecked,
+        ...(stuck.unchecked ? [stuck.unchecked] : []),
         ...unchecked,
         ...collected.unchecked,
       ],

@@ -3,14 +3,8 @@
 import type { Printed, Stop } from '../../capture/capture.ts';
 import { withoutLimits } from '../../diagnosis/bochs-cross-check.ts';
 import { InputError } from '../../errors/errors.ts';
-import { placesOf } from '../../inputs/symbols/places.ts';
 import type { Result } from '../../report/result.ts';
-import { lineText } from '../../report/summary.ts';
 import { resultText } from '../../report/terminal.ts';
-import { printableLines } from '../../report/text.ts';
-import { hex } from '../../x86/numbers.ts';
-import { FLAGS } from '../../x86/register-bits.ts';
-import { linearIp } from '../../x86/registers.ts';
 import type { RunJudge } from '../check/judge-run.ts';
 import { Boot } from '../examine/boot.ts';
 import type { ExaminedStop } from '../examine/conclude.ts';
@@ -79,7 +73,7 @@ export class LiveRun {
     const failure = this.failureOf(goal);
     if (isMet && !failure) return;
     if (this.isInterrupted) throw new InputError(`the test ended while it waited for ${goal.name}`);
-    throw await this.errorOf(await this.audit(failure ? undefined : goal.name, failure));
+    throw this.errorOf(await this.audit(failure ? undefined : goal.name, failure));
   }
 
   /** `missed` is what a wait did not come to. */
@@ -143,18 +137,7 @@ export class LiveRun {
     );
   }
 
-  private async errorOf(result: Result): Promise<WaitError> {
-    const { guest } = this.emulator;
-    const cpus = result.capture.fault || guest.aborted ? [] : await guest.registers();
-    const places = await placesOf(this.plan.symbolMap, cpus.map(linearIp));
-    const lines = cpus.map((cpu, index) => {
-      const [place = { address: 0n }] = places(linearIp(cpu));
-      const where = [hex(place.address), place.symbol, lineText(place)].filter(Boolean).join(', ');
-      return `  CPU ${index} ${cpu.halted ? 'is halted' : 'runs'} at ${where}, in ring ${cpu.cpl}, with interrupts ${cpu.flags & FLAGS.IF ? 'on' : 'off'}.\n`;
-    });
-    return Object.assign(new Error(`${resultText(result, { brief: true })}${printableLines(lines.join(''))}`), {
-      name: 'WaitError',
-      result,
-    });
+  private errorOf(result: Result): WaitError {
+    return Object.assign(new Error(resultText(result, { brief: true })), { name: 'WaitError', result });
   }
 }

@@ -11,6 +11,7 @@ const SCREEN = { address: 0xb_8000n, columns: 80, rows: 25, name: 'the screen' }
 const PANIC = /(?<!\bno )\bpanic(k?ed)?\b(?![=_]| handler)|\bassert(ion)?\b.*\bfail/i;
 /** A panic may be followed by registers and a backtrace. A kernel that still runs has to have said it last. */
 const [LINES_WHEN_DEAD, LINES_WHEN_WAITING] = [40, 3];
+const LINES_BEFORE = 5;
 
 /** The VGA's text screen. Empty in a graphics mode, where that memory reads as ones. */
 export async function screenText(machine: Pick<Machine, 'readPhysical'>): Promise<string> {
@@ -29,7 +30,7 @@ export async function screenText(machine: Pick<Machine, 'readPhysical'>): Promis
 }
 
 export class PrintedText {
-  private screen = '';
+  screen = '';
   private screenFailure?: string;
 
   constructor(
@@ -59,12 +60,11 @@ export class PrintedText {
   /** From the line that tells of the panic on. */
   panic(guest: 'dead' | 'waiting'): Printed | undefined {
     for (const { name, text } of [...this.consoles.all, { name: SCREEN.name, text: this.screen }]) {
-      const lines = text
-        .split('\n')
-        .filter((line) => line.trim())
-        .slice(guest === 'dead' ? -LINES_WHEN_DEAD : -LINES_WHEN_WAITING);
-      const at = lines.findIndex((line) => PANIC.test(line));
-      if (at >= 0) return { on: name, text: lines.slice(at).join('\n') };
+      const lines = text.split('\n').filter((line) => line.trim());
+      const first = lines.length - (guest === 'dead' ? LINES_WHEN_DEAD : LINES_WHEN_WAITING);
+      const at = lines.findIndex((line, index) => index >= first && PANIC.test(line));
+      const before = lines.slice(Math.max(0, at - LINES_BEFORE), at).join('\n');
+      if (at >= 0) return { on: name, text: lines.slice(at).join('\n'), ...(before && { before }) };
     }
     return undefined;
   }

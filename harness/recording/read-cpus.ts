@@ -5,7 +5,7 @@ import { loadedTablesOf } from '../../capture/loaded-tables.ts';
 import { type KnownOwners, ownerOf } from '../../capture/table-owner.ts';
 import type { Unchecked } from '../../tables/unchecked.ts';
 import { listed } from '../../x86/describe.ts';
-import { decode, isGate } from '../../x86/descriptor.ts';
+import { byteLimit, decode, isGate } from '../../x86/descriptor.ts';
 import type { TableRegister } from '../../x86/gdtr.ts';
 import { sameRegister } from '../../x86/gdtr.ts';
 import { SHIFTS, shifted } from '../../x86/model/state.ts';
@@ -63,7 +63,13 @@ export async function readCpu(
   const borrowedIdt =
     [owners.atEntry?.idtr, ...(owners.firmware ?? [])].some((each) => sameRegister(registers.idtr, each)) ||
     isFirmwareIdt(cpu);
-  return { ...cpu, pages: await pagesOf(cpu, linear), borrowedFrom, borrowedIdt };
+  return {
+    ...cpu,
+    otherTasks: await otherTasksOf(cpu, linear),
+    pages: await pagesOf(cpu, linear),
+    borrowedFrom,
+    borrowedIdt,
+  };
 }
 
 /** The GDT and the LDT alone, which is quicker. */
@@ -102,6 +108,16 @@ async function structures(index: number, seen: Registers, memory: LinearMemory):
     ? undefined
     : await memory.read(tr.base, Math.max(0x68, Math.min(tr.limit + 1, MOST_TSS)));
   return { ...cpu, idt: await readQuads(memory, seen.idtr, 0x1000), tss: tss?.length ? tss : undefined };
+}
+
+async function otherTasksOf(live: CpuCapture, memory: LinearMemory): Promise<Map<number, Uint8Array>> {
+  const tasks = new Map<number, Uint8Array>();
+  for (const { selector, descriptor } of loadedTablesOf({ cpus: [live] })[0]?.entries ?? []) {
+    const isOther = selector >> 3 !== live.registers.segments.tr.selector >> 3;
+    if (descriptor.kind === 'tss' && descriptor.p && isOther && tasks.size < MOST_SYSTEM_ENTRIES)
+      tasks.set(selector, await memory.read(descriptor.base, Math.min(byteLimit(descriptor) + 1, MOST_TSS)));
+  }
+  return tasks;
 }
 
 /** In compatibility mode QEMU prints only 32 bits of a base. The descriptor has the rest. */

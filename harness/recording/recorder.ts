@@ -21,6 +21,8 @@ import type { BootProgress } from './boot-progress.ts';
 import { type LoadMoment, loadMoment, withState } from './event-state.ts';
 import { ExceptionTracker } from './exceptions/exception-tracker.ts';
 import { MutedLog } from './exceptions/muted-log.ts';
+import { InterruptTally } from './interrupt-tally.ts';
+import { KernelStackWatch } from './kernel-stack-watch.ts';
 import { LiveTables } from './live-tables.ts';
 import { unenforcedFaultAt } from './unenforced-faults.ts';
 
@@ -32,6 +34,8 @@ const STOPS = { protection: 64, other: 8, resumption: 64 } as const;
 
 export class Recorder {
   readonly exceptions: ExceptionTracker;
+  readonly interrupts = new InterruptTally();
+  readonly kernelStack = new KernelStackWatch();
   private readonly mutedLog: MutedLog;
   /** How much new code the firmware had run when the recording began. */
   freshAtStart = 0;
@@ -106,7 +110,8 @@ export class Recorder {
   }
 
   readonly listen = (traceEvent: TraceEvent): Promise<void> | void => {
-    if (traceEvent.kind === 'store') return this.tables.stored(traceEvent);
+    if (traceEvent.kind === 'store')
+      return this.kernelStack.stored(traceEvent) ? this.watch() : this.tables.stored(traceEvent);
     this.eventLog.moveTo(traceEvent.position);
     if (traceEvent.kind === 'delivery') return this.delivered(traceEvent);
     if (traceEvent.cause === 'flood')
@@ -184,6 +189,7 @@ export class Recorder {
     const { address, cpl, vector, machine } = delivery;
     const cpu = (): number => this.cpuOf(delivery);
     if (machine) return this.replayed(delivery, new PhysicalMemory(machine));
+    if (this.isActive) this.interrupts.add(delivery);
     if (cpl > 0 && this.isActive) this.eventLog.add({ kind: 'ring', cpu: cpu(), address, from: cpl, to: 0, vector });
     this.exceptions.delivered(delivery, cpu);
   }
@@ -197,6 +203,7 @@ export class Recorder {
 
   private async unmuted(event: InstructionEvent): Promise<void> {
     const memory = new PhysicalMemory(this.guest);
+    this.interrupts.unmuted();
     const delivery = await this.mutedLog.missed(event, memory);
     if (!delivery) return;
     await this.delivered(delivery);
@@ -262,8 +269,10 @@ export class Recorder {
       for (const write of await this.tables.writes(memory)) this.eventLog.add(write);
     }
     for (const event of events) {
-      if (event.kind === 'lgdt' && (await this.boot.loaded(event, registers, memory)))
+      if (event.kind === 'lgdt' && (await this.boot.loaded(event, registers, memory))) {
         this.handOver.lastLoad = this.eventLog.find(event) ?? this.progress;
+        this.interrupts.clear();
+      }
       if (event.kind === 'paging') this.guest.tracePlugin?.forbid(0n, 0n);
       const moment = { registers, before, memory, oldTable: this.tables.gdtOf(cpu) };
       const isNew = this.eventLog.find(event) === undefined && this.states++ < MOST_STATES;
@@ -272,6 +281,7 @@ export class Recorder {
         this.loads.set(`${event.kind} ${cpu}`, await loadMoment(event.operand, moment));
     }
     if (moved) await this.follow(cpu, registers, memory);
+    if (registers.cpl === 3 && (await this.kernelStack.follow(cpu, registers, memory))) this.watch();
     if (this.checksAccesses) this.confine(registers);
   }
 
@@ -286,8 +296,12 @@ export class Recorder {
 
   private async follow(cpu: number, registers: Registers, memory: PhysicalMemory): Promise<void> {
     await this.tables.follow(cpu, registers, memory);
-    this.guest.tracePlugin?.watch(this.tables.ranges);
+    this.watch();
     this.setMarks();
+  }
+
+  private watch(): void {
+    this.guest.tracePlugin?.watch([...this.tables.ranges, ...this.kernelStack.ranges]);
   }
 
   private setMarks(): void {

@@ -178,9 +178,21 @@ export class BochsGuest extends BochsMachine implements Guest {
     for (const cpu of range(this.options.cpus)) {
       const [star, sysenter] = [await read(cpu, 'star'), await read(cpu, 'sysenter_cs_msr')];
       if (star === undefined || sysenter === undefined) return undefined;
-      const other = await read(cpu, 'kernelgsbase');
-      const kernelGsBase = other === undefined ? undefined : BigInt(other);
-      all.push({ star: BigInt(star), sysenterCs: Number(BigInt(sysenter) & 0xffffn), kernelGsBase });
+      const others: (bigint | undefined)[] = [];
+      for (const name of ['kernelgsbase', 'lstar', 'cstar', 'fmask', 'sysenter_eip_msr']) {
+        const text = await read(cpu, name);
+        others.push(text === undefined ? undefined : BigInt(text));
+      }
+      const [kernelGsBase, lstar, cstar, sfmask, sysenterEip] = others;
+      all.push({
+        star: BigInt(star),
+        sysenterCs: Number(BigInt(sysenter) & 0xffffn),
+        kernelGsBase,
+        lstar,
+        cstar,
+        sfmask,
+        sysenterEip,
+      });
     }
     return all;
   }

@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import type { Fault } from '../../../capture/cpu-state.ts';
 import type { FollowedFile } from '../../../host/follow-file.ts';
 import { FairClock } from '../../../host/process-info.ts';
+import { hex } from '../../../x86/numbers.ts';
 import { PhysicalMemory } from '../../../x86/paging.ts';
 import type { Msrs, Registers } from '../../../x86/registers.ts';
 import { movedTo } from '../../../x86/registers.ts';
@@ -214,6 +215,22 @@ export class QemuGuest extends QemuMachine implements Guest {
   async setBreakpoint(address: bigint, on: boolean): Promise<void> {
     await this.qemu.ready;
     if (!this.lacksBreakpoints) await this.editor.set(address, on);
+  }
+
+  async stepCpu(cpu: number): Promise<void> {
+    // A stop reply that is still on its way would pass for the step's.
+    await this.qmp.execute('query-status');
+    await this.editor.stepCpu(cpu);
+  }
+
+  async isRam(physical: bigint): Promise<boolean> {
+    return (await this.monitor(`gpa2hva ${hex(physical)}`)).startsWith('Host virtual address');
+  }
+
+  /** The firmware leaves the q35's disk controller on, whose transfers end within moments. */
+  async hasBusMaster(): Promise<boolean> {
+    const spaces = (await this.monitor('info mtree')).split(/\r?\n\r?\n/);
+    return spaces.some((space) => /alias bus master @(?!.*disabled)/.test(space) && !space.includes('ich9-ahci'));
   }
 
   async crash(): Promise<Fault> {

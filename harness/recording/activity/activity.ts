@@ -30,6 +30,7 @@ export class GuestActivity {
   private readonly test: ActivityTest;
   private progress = { count: -1, ms: 0 };
   private deadSince?: number;
+  private newCode = { count: -1, firstMs: 0, lastMs: 0 };
 
   /** `progressOf` counts what the recorder and the consoles have seen. */
   constructor(
@@ -46,6 +47,12 @@ export class GuestActivity {
     return this.activity === 'waiting' && this.detector.quietMs >= STILL_MS;
   }
 
+  /** Whether it has run new code in the second half of its time. Without the plugin, any progress counts. */
+  get isAdvancing(): boolean {
+    const { firstMs, lastMs } = this.newCode;
+    return lastMs - firstMs >= (this.guest.clock.now() - firstMs) / 2;
+  }
+
   visit(event: InstructionEvent): Promise<void> | undefined {
     return this.test.visit?.(event);
   }
@@ -59,6 +66,9 @@ export class GuestActivity {
     const { guest } = this;
     const ms = guest.clock.now();
     const progress = (guest.tracePlugin?.fresh ?? 0) + this.progressOf() + ((await guest.diskTransfers?.()) ?? 0);
+    const count = guest.tracePlugin?.fresh ?? progress;
+    if (count !== this.newCode.count)
+      this.newCode = { count, firstMs: this.newCode.count < 0 ? ms : this.newCode.firstMs, lastMs: ms };
     if (progress !== this.progress.count) {
       [this.progress, this.deadSince] = [{ count: progress, ms }, undefined];
       this.test.restart();

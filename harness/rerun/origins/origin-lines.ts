@@ -79,12 +79,14 @@ export class OriginLines {
   };
 
   /** The variable that holds this byte, and how far into it that is. */
-  variableAt(byte: number): { name: string; address: bigint; offset: number; declaration: Place } | undefined {
+  variableAt(
+    byte: number,
+  ): { name: string; address: bigint; offset: number; size: number; declaration: Place } | undefined {
     const address = addressOf(this.symbolMap, byte);
     if (this.symbolMap.linked(address) === undefined) return undefined;
     const { name, offset, size } = this.labelAt(address);
     return name && (size === 0 || offset < size)
-      ? { name, address: address - BigInt(offset), offset, declaration: this.declarationOf(address) }
+      ? { name, address: address - BigInt(offset), offset, size, declaration: this.declarationOf(address) }
       : undefined;
   }
 

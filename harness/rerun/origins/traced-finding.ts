@@ -190,6 +190,8 @@ export class TracedFinding {
       checks: [check],
     } = this;
     const { run, lines } = this.evidence;
+    // The PIC's base is what is wrong, so whatever made the gate is innocent.
+    if (finding.rule === 'irq-on-exception-vector') return { finding, traces: [] };
     if (trace?.emptyEntry?.isSure && !mayBeJunk(finding))
       return this.unwritten(trace.emptyEntry.byte, trace.emptyEntry.wasCleared);
 
@@ -222,8 +224,9 @@ export class TracedFinding {
     const store = run.neighbours[this.index]?.find(
       ({ physical }) => lines.variableAt(physical)?.name === variable?.name,
     );
+    const isOfEntry = this.traces[0]?.emptyEntry !== undefined;
     const writer = store && this.lineAt(store.address, 'stored');
-    const name = variable && memberName(types, variable, store !== undefined || wasCleared);
+    const name = variable && memberName(types, variable, store !== undefined || wasCleared || isOfEntry);
     // A pattern says that something wrong was put there. If nothing was, the finding that it had displaced stands.
     const displaced =
       this.finding.basis === 'pattern'
@@ -235,7 +238,7 @@ export class TracedFinding {
         ...(variable ? [{ ...variable.declaration, role: 'declared' } as const] : []),
         ...(writer ? [writer] : []),
       ],
-      traces: this.traces[0]?.emptyEntry ? this.candidates : [],
+      traces: isOfEntry ? this.candidates : [],
     };
   }
 
@@ -274,7 +277,7 @@ const mayBeJunk = ({ rule }: Finding): boolean => rule === noCodeRule.id || cras
 /** "tss.esp0", "gdt[2]". A variable of which no part was written is named whole. */
 function memberName(
   types: DwarfTypes,
-  { name, address, offset }: { name: string; address: bigint; offset: number },
+  { name, address, offset, size }: { name: string; address: bigint; offset: number; size: number },
   isPartlyWritten: boolean,
 ): string {
   const structure = types.structureAt(address);
@@ -282,6 +285,6 @@ function memberName(
   if (!structure) return offset > 0 ? `${name} + ${hex(offset)}` : name;
   const bit = 8 * (offset % structure.size);
   const member = structure.members.find(({ start, bits }) => bit >= start && bit < start + bits);
-  const element = offset >= structure.size ? `[${Math.floor(offset / structure.size)}]` : '';
+  const element = size > structure.size ? `[${Math.floor(offset / structure.size)}]` : '';
   return `${name}${element}${member && !(element && bit === 0) ? `.${member.name}` : ''}`;
 }

@@ -90,10 +90,10 @@ export const gdtrCases = {
       events: [0],
     }),
     fires(
-      'elsewhere, with the limit that was found',
+      'a stack slot, with the limit that was found',
       loadedWith('slot', { limit: 0x17 }),
       'error',
-      /wrong address.*give LGDT/,
+      /stack slot/,
       operand(0x17),
     ),
     fires(

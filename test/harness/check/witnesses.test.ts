@@ -1,10 +1,12 @@
 // Kernels that are correct, though a state of theirs looks wrong. The first line of each says why.
 
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { check, run } from '../../../harness/index.ts';
+import { check, image, run } from '../../../harness/index.ts';
 import { kernel } from '../../kernels/build.ts';
 import { asmKernel, workingKernel } from '../../kernels/cases.ts';
-import { serious } from '../../support.ts';
+import { scratch, serious } from '../../support.ts';
 
 const EXIT = ['-device', 'isa-debug-exit,iobase=0xf4'];
 
@@ -43,7 +45,9 @@ test.concurrent('under run, --allow-fault may name a symbol that a kernel lacks'
 });
 
 test.concurrent("GRUB's events are one line, and the kernel's follow", async () => {
-  const { history } = await check(kernel(32, { header: 2 }), { engine: 'qemu' });
+  const [symbols, cd] = [kernel(32, { header: 2 }), join(scratch(), 'kernel.iso')];
+  writeFileSync(cd, await image(symbols));
+  const { history } = await check(cd, { engine: 'qemu', symbols });
   expect(history.slice(0, 2).map(({ kind, symbol }) => [kind, symbol !== null])).toEqual([
     ['loader', false],
     [expect.any(String), true],

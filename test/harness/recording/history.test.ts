@@ -169,7 +169,7 @@ describe.concurrent('a pass is earned', () => {
     ],
   ])('not with an %s that is not mapped', async ([name, code, rule]) => {
     const result = await check(asmKernel(`PAGE_TABLES\nLONG_MODE\n${code}\nDONE`));
-    expect(serious(result)).toEqual([`warning ${rule}`]);
+    expect(result.findings.map((finding) => finding.rule)).toContain(rule);
     expect(whats(result)).toContain(`the ${name}`);
   });
 

@@ -1,12 +1,13 @@
 // What `run` makes of the QEMUs that it watches: the kernel's own result, --keep-running, and a suite.
 
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { copyFileSync, mkdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { execa } from 'execa';
 import { describe, expect, test } from 'vitest';
 import { run } from '../../../harness/index.ts';
 import { findCommand } from '../../../host/programs.ts';
 import { asmKernel, workingKernel } from '../../kernels/cases.ts';
-import { gdtlab, ROOT, serious } from '../../support.ts';
+import { gdtlab, ROOT, scratch, serious } from '../../support.ts';
 import { EXIT_DEVICE, inProject, project, QEMU, say, shell } from './project.ts';
 
 const HEADLESS = `${QEMU} -display none`;
@@ -32,10 +33,20 @@ describe.concurrent("the kernel's own result", () => {
     expect((await shell({ k: scripted(keys) }, flags, `${TEST} k${rest}`)).exitCode).toBe(status);
   });
 
-  test("the docs' Cargo runner passes a kernel that exits with 33", async () => {
-    const [, runner] = /^runner = "gdtlab run (.*)"$/m.exec(readFileSync(join(ROOT, 'docs/run.md'), 'utf8'));
-    const ends = (keys) => inProject({ k: scripted(keys) }, [...runner.split(' '), 'k', '-nic', 'none']);
-    expect([(await ends('x')).exitCode, (await ends('f')).exitCode]).toEqual([0, 1]);
+  test.for([
+    ['deps/passes', () => scripted('x'), 0],
+    ['deps/fails', () => scripted('f'), 1],
+    ['deps/halts', () => asmKernel('PROTECTED_MODE\nDONE'), 1],
+    ['halts', () => asmKernel('PROTECTED_MODE\nDONE'), 0],
+  ])("the docs' Cargo runner gives target/debug/%s its status", async ([name, build, status]) => {
+    const [, runner] = /^runner = \["sh", "-c", '''(.*?)'''/ms.exec(readFileSync(join(ROOT, 'docs/run.md'), 'utf8'));
+    const path = join(scratch(), name);
+    mkdirSync(dirname(path), { recursive: true });
+    copyFileSync(build(), path);
+    const script = runner.replace('exec gdtlab', `exec node '${join(ROOT, 'dist/bin/gdtlab.cjs')}'`);
+    expect((await execa('sh', ['-c', script, path, '-nic', 'none'], { reject: false, stdin: 'ignore' })).exitCode).toBe(
+      status,
+    );
   });
 
   test('the library takes the same options', async () => {

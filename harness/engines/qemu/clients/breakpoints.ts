@@ -40,6 +40,10 @@ export class Breakpoints implements GuestEditor {
     await this.qemu.qmp.execute('query-status');
   }
 
+  stepCpu(cpu: number): Promise<void> {
+    return this.gdb.stepCpu(cpu);
+  }
+
   writePhysical(address: bigint, bytes: Uint8Array): Promise<void> {
     return this.gdb.writePhysical(address, bytes);
   }

@@ -65,6 +65,11 @@ export class Gdb {
     await this.request('s', (body) => /^[TW]/.test(body));
   }
 
+  /** The other CPUs stand still. */
+  async stepCpu(cpu: number): Promise<void> {
+    await this.request(`vCont;s:${(cpu + 1).toString(16)}`, (body) => /^[TW]/.test(body));
+  }
+
   async writePhysical(address: bigint, bytes: Uint8Array): Promise<void> {
     await this.order('Qqemu.PhyMemMode:1');
     await this.order(`M${address.toString(16)},${bytes.length.toString(16)}:${Buffer.from(bytes).toString('hex')}`);

@@ -8,9 +8,20 @@ import type { Msrs, Registers } from '../../../../x86/registers.ts';
 import { type Qmp, QmpRefusal } from './qmp.ts';
 
 /** QEMU keeps this layout from release to release, or a guest could not move between them. */
-const CPU_SECTION = { version: 12, sysenterCs: 436, cr3: 472, efer: 816, star: 824, kernelGsBase: 856 } as const;
+const CPU_SECTION = {
+  version: 12,
+  sysenterCs: 436,
+  sysenterEip: 448,
+  cr3: 472,
+  efer: 816,
+  star: 824,
+  lstar: 832,
+  cstar: 840,
+  sfmask: 848,
+  kernelGsBase: 856,
+} as const;
 /** In qemu-system-i386 an address has 4 bytes, and there is no long mode. */
-const NARROW = { sysenterCs: 292, cr0: 304, cr3: 312 } as const;
+const NARROW = { sysenterCs: 292, sysenterEip: 300, cr0: 304, cr3: 312 } as const;
 
 /** For a paused guest. Nothing if this QEMU will not write the stream. */
 export function readMsrs(qmp: Qmp, cpus: readonly Registers[]): Promise<Msrs[] | undefined> {
@@ -41,13 +52,21 @@ export function parseMsrs(stream: Buffer, cpus: readonly Pick<Registers, 'cr0' |
       if (fields.length < CPU_SECTION.kernelGsBase + 8 || stream.readUInt32BE(at + 8) !== CPU_SECTION.version) continue;
       if (BigInt(fields.readUInt32BE(NARROW.cr0)) === cr0 && BigInt(fields.readUInt32BE(NARROW.cr3)) === cr3) {
         from = at + 12;
-        return { star: 0n, sysenterCs: fields.readUInt32BE(NARROW.sysenterCs) & 0xffff };
+        return {
+          star: 0n,
+          sysenterCs: fields.readUInt32BE(NARROW.sysenterCs) & 0xffff,
+          sysenterEip: BigInt(fields.readUInt32BE(NARROW.sysenterEip)),
+        };
       }
       if (fields.readBigUInt64BE(CPU_SECTION.cr3) !== cr3 || fields.readBigUInt64BE(CPU_SECTION.efer) !== efer) break;
       from = at + 12;
       return {
         star: fields.readBigUInt64BE(CPU_SECTION.star),
         sysenterCs: fields.readUInt32BE(CPU_SECTION.sysenterCs) & 0xffff,
+        lstar: fields.readBigUInt64BE(CPU_SECTION.lstar),
+        cstar: fields.readBigUInt64BE(CPU_SECTION.cstar),
+        sfmask: fields.readBigUInt64BE(CPU_SECTION.sfmask),
+        sysenterEip: fields.readBigUInt64BE(CPU_SECTION.sysenterEip),
         kernelGsBase: fields.readBigUInt64BE(CPU_SECTION.kernelGsBase),
       };
     }

@@ -4,7 +4,7 @@
 import { EFER, MSR } from '../../../../x86/register-bits.ts';
 import type { Msrs, Registers } from '../../../../x86/registers.ts';
 
-const [SYSENTER_CS, STAR] = [BigInt(MSR.sysenterCs), BigInt(MSR.star)];
+const WHOLE = ['star', 'lstar', 'cstar', 'sfmask', 'sysenterEip'] as const;
 
 const low = (value = 0n): bigint => BigInt.asUintN(32, value);
 
@@ -14,8 +14,9 @@ export class WrittenMsrs {
   /** The CPU is about to run WRMSR. */
   add(cpu: number, { general: { rax, rcx, rdx }, cpl }: Registers): void {
     const value = (low(rdx) << 32n) | low(rax);
-    if (cpl === 0 && low(rcx) === STAR) this.cpus.set(cpu, { ...this.cpus.get(cpu), star: value });
-    if (cpl === 0 && low(rcx) === SYSENTER_CS)
+    const name = WHOLE.find((each) => low(rcx) === BigInt(MSR[each]));
+    if (cpl === 0 && name) this.cpus.set(cpu, { ...this.cpus.get(cpu), [name]: value });
+    if (cpl === 0 && low(rcx) === BigInt(MSR.sysenterCs))
       this.cpus.set(cpu, { ...this.cpus.get(cpu), sysenterCs: Number(value & 0xffffn) });
   }
 
