@@ -2,7 +2,16 @@ import { availableParallelism } from 'node:os';
 import type { Command } from 'commander';
 import type { BootOptions } from '../harness/boot/boot.ts';
 import type { Invocation } from './exit-status.ts';
-import { count, examples, judgingFlags, machineFlags, type ReportFlags, tableFlags, typedQuads } from './flags.ts';
+import {
+  count,
+  examples,
+  givenTable,
+  judgingFlags,
+  machineFlags,
+  type PresetFlag,
+  type ReportFlags,
+  tableFlags,
+} from './flags.ts';
 
 const LONG_BATCH = 50;
 
@@ -18,7 +27,7 @@ export function bootCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('boot')
     .description('boot tables; compare the live CPU with the bytes')
-    .argument('<table...>', 'table files, - for standard input, or the quadwords of one table');
+    .argument('[table...]', 'table files, - for standard input, or the quadwords of one table');
   machineFlags(tableFlags(command), '10')
     .option('--jobs <n>', 'emulators at once; by default the cores, and 2 more for a long batch', count)
     .option('--no-probes', 'only boot and read back');
@@ -32,22 +41,22 @@ export function bootCommand(program: Command, { signal }: Invocation): void {
         'boot 0 0x00af9a000000ffff 0x00cf92000000ffff',
       ),
     )
-    .action(async (words: string[], flags: BootOptions & ReportFlags & { jobs?: number }) => {
+    .action(async (words: string[], flags: BootOptions & ReportFlags & PresetFlag & { jobs?: number }) => {
       const [{ boot }, { setPoolSize }, { runBatch }] = await Promise.all([
         import('../harness/boot/boot.ts'),
         import('../harness/engines/pool.ts'),
         import('./batch.ts'),
       ]);
-      const quads = typedQuads(words);
-      const isLong = !quads && words.length >= LONG_BATCH;
+      const given = givenTable(words, flags);
+      const isLong = !given && words.length >= LONG_BATCH;
       // The spare ones keep the cores busy while the others wait for this process.
       const jobs = flags.jobs ?? availableParallelism() + (isLong ? 2 : 0);
       if (isLong) await tuneCompiler();
       setPoolSize(jobs);
       await runBatch({
         command: 'boot',
-        inputs: quads ? [words.join(' ')] : words,
-        judge: (name) => boot(quads ?? name, { ...flags, name, signal }),
+        inputs: given ? [given.name] : words,
+        judge: (name) => boot(given?.table ?? name, { ...flags, name, signal }),
         flags,
         signal,
         jobs,

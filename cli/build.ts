@@ -8,7 +8,7 @@ import { writeWhole } from '../host/output-file.ts';
 import { isElf } from '../inputs/elf.ts';
 import { printable } from '../report/text.ts';
 import type { Invocation } from './exit-status.ts';
-import { examples, tableFlags, typedQuads } from './flags.ts';
+import { count, examples, givenTable, type PresetFlag, tableFlags } from './flags.ts';
 import { protectInputs, protectKind } from './protect-files.ts';
 import { isTerminal, print } from './stdout.ts';
 
@@ -16,8 +16,10 @@ export function buildCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('build')
     .description('write a bootable image, raw bytes or source code')
-    .argument('<table...>', 'a table file, - for standard input, or quadwords')
-    .addOption(new Option('--format <format>', 'what to write').choices(buildFormats).default('rom'))
+    .argument('[table...]', 'a table file, - for standard input, or quadwords')
+    .addOption(new Option('--format <format>', 'by default rom, and with --setup c').choices(buildFormats))
+    .option('--setup', 'source with the TSS, and functions that load the table and enter ring 3')
+    .option('--cpus <n>', 'for --setup; by default 1', count)
     .option('-o, --output <file>', 'by default standard output')
     .option('--keep <folder>', "leave the image's NASM source there")
     .option('--json', 'with -o, say what was written as one line of JSON');
@@ -27,27 +29,33 @@ export function buildCommand(program: Command, { signal }: Invocation): void {
       examples(
         'build gdt.txt -o gdt.rom',
         'build gdt.txt --format disk -o gdt.img --keep stub',
-        'build gdt.yaml --format c -o gdt.c',
+        'build gdt.yaml --setup --format c -o gdt.c',
+        'build --preset long --setup --format rust -o gdt.rs',
       ),
     )
-    .action(async (words: string[], flags: BuildOptions & { output?: string; json?: boolean }) => {
-      const { output = '-', format = 'rom', json } = flags;
-      const quads = typedQuads(words);
-      if (!quads && words.length > 1) throw new InputError('build takes one table');
+    .action(async (words: string[], flags: BuildOptions & PresetFlag & { output?: string; json?: boolean }) => {
+      const { output = '-', setup, format = setup ? 'c' : 'rom', json } = flags;
+      const given = givenTable(words, flags);
+      if (!given && words.length > 1) throw new InputError('build takes one table');
+      if (flags.cpus !== undefined && !setup) throw new InputError('--cpus is for --setup');
       const binary = buildFormats.indexOf(format) < buildFormats.indexOf('nasm');
       if (output === '-' && (json || (binary && isTerminal(1)))) throw new InputError('name the file to write with -o');
       protectInputs(words, output);
-      const input = words.join(' ');
+      const input = given?.name ?? words.join(' ');
       const { build, recogniserOf } = await import('../harness/tables/build.ts');
       if (existsSync(output)) protectKind(output, ...(await recogniserOf(format)));
-      const bytes = await build(quads ?? input, { ...flags, signal });
+      const bytes = await build(given?.table ?? input, {
+        ...flags,
+        signal,
+        onNotice: (text) => process.stderr.write(`gdtlab: ${printable(text)}.\n`),
+      });
       if (output === '-') return print(bytes);
       writeWhole(output, bytes);
       const line = json
         ? JSON.stringify({ version: 1, input, ok: true, output, format, size: bytes.length })
         : `Wrote ${printable(output)} (${format}, ${bytes.length} bytes)`;
       print(`${line}\n`);
-      if (!json && binary && format !== 'bin' && !quads && input !== '-' && isElf(fileSource(input)))
+      if (!json && binary && format !== 'bin' && !given && input !== '-' && isElf(fileSource(input)))
         process.stderr.write(
           `gdtlab: this image holds only the table of ${printable(input)}. For the kernel itself, use gdtlab image.\n`,
         );

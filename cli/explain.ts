@@ -8,14 +8,22 @@ import { columns, wrapped } from '../report/text.ts';
 import { decode } from '../x86/descriptor.ts';
 import { runBatch } from './batch.ts';
 import type { Invocation } from './exit-status.ts';
-import { examples, judgingFlags, type ReportFlags, tableFlags, typedQuads } from './flags.ts';
+import {
+  examples,
+  givenTable,
+  judgingFlags,
+  type PresetFlag,
+  type ReportFlags,
+  tableFlags,
+  typedQuads,
+} from './flags.ts';
 import { print } from './stdout.ts';
 
 export function explainCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('explain')
     .description('decode and judge a table, a quadword or a QEMU log; no emulator')
-    .argument('<input...>', 'files, - for standard input, quadwords, a rule, or "rules"');
+    .argument('[input...]', 'files, - for standard input, quadwords, a rule, or "rules"');
   judgingFlags(
     tableFlags(command)
       .optionsGroup('Reading a log:')
@@ -30,7 +38,8 @@ export function explainCommand(program: Command, { signal }: Invocation): void {
         'explain tss-already-busy',
       ),
     )
-    .action(async (words: string[], flags: ExplainOptions & ReportFlags) => {
+    .action(async (words: string[], flags: ExplainOptions & ReportFlags & PresetFlag) => {
+      const given = givenTable(words, flags);
       const quads = typedQuads(words);
       const [first = ''] = words;
       if (!quads && words.length === 1 && /^(rules|[a-z]+(-[a-z\d]+)+)$/.test(first) && !existsSync(first))
@@ -39,9 +48,11 @@ export function explainCommand(program: Command, { signal }: Invocation): void {
         quads && (quads.length === 1 || (quads.length === 2 && decode(quads[0] ?? 0n, flags.mode ?? 'long').wide));
       await runBatch({
         command: 'explain',
-        inputs: quads ? [words.join(' ')] : words,
+        inputs: given ? [given.name] : words,
         judge: async (name) =>
-          single ? explainDescriptor(quads, { ...flags, name }) : explain(quads ?? name, { ...flags, name, signal }),
+          single
+            ? explainDescriptor(quads, { ...flags, name })
+            : explain(given?.table ?? name, { ...flags, name, signal }),
         text: single ? descriptorText : undefined,
         flags,
         signal,

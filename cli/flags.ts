@@ -5,6 +5,8 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { InputError, quoted } from '../errors/errors.ts';
 import { hexDigits } from '../tables/formats/literals.ts';
 import { inputFormats } from '../tables/formats/recognise.ts';
+import { presets } from '../tables/presets.ts';
+import type { Table } from '../tables/table.ts';
 import { parseNumber } from '../x86/numbers.ts';
 
 export interface ReportFlags {
@@ -46,6 +48,12 @@ export function readingFlags(command: Command): Command {
 }
 
 export function tableFlags(command: Command): Command {
+  command.addOption(
+    new Option('--preset <name>', 'a ready table with ring 3 and a TSS, in place of a file').choices([
+      'long',
+      'flat32',
+    ]),
+  );
   readingFlags(command).optionsGroup('Roles (a selector, a name or "none"; by default inferred):');
   const roles = {
     code: 'kernel code',
@@ -140,4 +148,21 @@ export function typedQuads(words: readonly string[]): bigint[] | undefined {
       throw new InputError(`${quoted(token)} is not a quadword: that has up to 16 hexadecimal digits`);
     return BigInt(`0x${digits}`);
   });
+}
+
+export interface PresetFlag {
+  readonly preset?: 'long' | 'flat32';
+}
+
+/** The table that the command line itself gives, as a preset or as quadwords. Nothing if it names files. */
+export function givenTable(
+  words: readonly string[],
+  { preset }: PresetFlag,
+): { name: string; table: Table | bigint[] } | undefined {
+  if (preset && words.length > 0) throw new InputError('give a table or --preset, and not both');
+  if (preset) return { name: `preset ${preset}`, table: presets[preset]() };
+  if (words.length === 0)
+    throw new InputError('missing required argument: name a table, or start with --preset long or --preset flat32');
+  const quads = typedQuads(words);
+  return quads && { name: words.join(' '), table: quads };
 }

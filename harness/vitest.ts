@@ -15,7 +15,8 @@ import { printable } from '../report/text.ts';
 import { type Difference, differenceText } from '../tables/diff.ts';
 import type { Table } from '../tables/table.ts';
 import { compareLive } from './boot/read-back.ts';
-import { compareAll, isComparable, readSnapshot } from './check/regression.ts';
+import { compareAll } from './check/expected-table.ts';
+import { isComparable, readSnapshot } from './check/regression.ts';
 import { diffTables } from './tables/diff.ts';
 
 export { test } from './live/fixture.ts';

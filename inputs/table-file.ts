@@ -82,6 +82,12 @@ async function textTable(text: string, path: string, options: ReadOptions): Prom
   const { inputFormat: format, symbol } = options;
   const allows = (...formats: InputFormat[]): boolean => format === undefined || formats.includes(format);
   const extension = extname(path).toLowerCase();
+  // An array of numbers in such a file is read as text, and not run.
+  const isModule =
+    /^\.[cm]?[jt]s$/.test(extension) &&
+    /(export\s+default|module\.exports\s*=)(?!\s*\[)|\bas default\b|['"]gdtlab['"]/.test(text);
+  if (format ? format === 'module' : isModule)
+    return configure(await (await import('./sources/table-module.ts')).moduleTable(path), options);
   if (format ? format === 'spec' : looksLikeSpec(text, extension))
     return configure((await import('../tables/formats/spec.ts')).parseSpec(text, options.mode), options);
   const languages = format ? sourceLanguages.filter((each) => each === format) : languagesOf(text, extension);

@@ -156,7 +156,7 @@ export function resultOf(
     fault: summary ?? logged ?? null,
     history,
     unchecked,
-    panic: capture.panic,
+    panic: capture.panic && { on: capture.panic.on, text: capture.panic.text },
     capture,
   };
 }

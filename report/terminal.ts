@@ -109,7 +109,7 @@ function withBlocks(title: string, blocks: readonly (readonly string[])[]): stri
     .join('')}`;
 }
 
-function panicLines({ panic }: Result, paint: Paint): string[] {
+function panicLines({ capture: { panic } }: Result, paint: Paint): string[] {
   if (!panic) return [];
   const lines = [...(panic.before?.split('\n') ?? []), ...panic.text.split('\n').slice(0, 2 * SERIAL_LINES)];
   return [paint('dim', `On ${panic.on}:`), ...lines.map((line) => `│ ${printable(line.slice(0, 200))}`)];

@@ -62,7 +62,7 @@ export async function buildAll(): Promise<void> {
     build({
       ...common,
       entryPoints: { gdtlab: 'cli/main.ts' },
-      external: ['iced-x86'],
+      external: ['iced-x86', 'jiti'],
       plugins: [splitHeavy],
       banner: { js: `#!/usr/bin/env node\n${prelude}` },
     }),

@@ -29,6 +29,7 @@ async function prove(cwd: string, source: string): Promise<void> {
   await run`${NPM_INSTALL} ${TOOLS}`;
   cpSync(join(cwd, 'node_modules/gdtlab/examples'), cwd, { recursive: true });
   await run`make -C kernel tasks.elf`;
+  await run`make -C ring3 ${'GDTLAB=npx --no -- gdtlab'}`;
   await run`npx --no -- ${TYPE_CHECK}`;
   await run`npx --no -- vitest run`;
   // Vitest 5 needs a newer Node, but its types do not.

@@ -73,3 +73,12 @@ export async function installZig(): Promise<void> {
   console.error('gdtlab: installing zig from conda-forge into .cache');
   await quietly`micromamba create -y -p ${folder} -c conda-forge zig`;
 }
+
+/** The generated Rust is tested in edition 2024 and as 32-bit code, and Debian's rustc can do neither. */
+export async function installRust(): Promise<void> {
+  const folder = join(packageRoot(), '.cache/rust');
+  if (existsSync(join(folder, 'bin/rustc'))) return;
+  if (!findCommand('micromamba')) fail('the full tests take Rust from conda-forge; install micromamba first');
+  console.error('gdtlab: installing Rust from conda-forge into .cache');
+  await quietly`micromamba create -y -p ${folder} -c conda-forge rust=1.85.0 rust-std-i686-linux-android=1.85.0`;
+}

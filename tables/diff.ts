@@ -47,8 +47,28 @@ export function diffDescriptors(
     .map((field) => {
       const show = (d: Descriptor): string =>
         fieldText(field, fieldOf(d, field)) + (field === 'type' ? ` (${kindName(d)})` : '');
-      return { where, selector, field, expected: show(expected), actual: show(actual) };
+      const bits = field === 'type' ? typeBitsText(expected, actual) : '';
+      return {
+        where,
+        selector,
+        field,
+        expected: show(expected),
+        actual: show(actual),
+        ...(bits && { text: `${where} ${bits}` }),
+      };
     });
+}
+
+/** For two segments of one kind: the bits of the type that differ, by their names. */
+function typeBitsText(expected: Descriptor, actual: Descriptor): string {
+  if (!expected.s || expected.kind !== actual.kind) return '';
+  const names =
+    expected.kind === 'code' ? ['accessed', 'readable', 'conforming'] : ['accessed', 'writable', 'expand-down'];
+  const changed = names.flatMap((name, bit) => {
+    const [before, after] = [expected, actual].map(({ type }) => (type >> bit) & 1);
+    return before === after ? [] : `${name} bit: expected ${before}, found ${after}`;
+  });
+  return changed.join('; ');
 }
 
 export function diffQuads(expected: readonly bigint[], actual: readonly bigint[], mode: Mode): Difference[] {

@@ -6,6 +6,8 @@ import { LIMITS } from '../diagnosis/unchecked.ts';
 
 export const ROOT = join(import.meta.dirname, '..');
 export const BIN = join(ROOT, 'dist/bin/gdtlab.cjs');
+/** `npm run test:full` installs it. */
+export const RUSTC = join(ROOT, '.cache/rust/bin/rustc');
 export const SEED = 20_261_221;
 
 // Flat segments as Intel's manual encodes them, and as Linux has them.

@@ -78,3 +78,12 @@ export function listed(items: readonly string[], most = 6): string {
 export function capitalised(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
+
+/** "0-7,9", for numbers in order. */
+export function rangesText(numbers: readonly number[], show: (number: number) => string = String): string {
+  const starts = numbers.filter((number, at) => numbers[at - 1] !== number - 1);
+  const ends = numbers.filter((number, at) => numbers[at + 1] !== number + 1);
+  return starts
+    .map((start, at) => (start === ends[at] ? show(start) : `${show(start)}-${show(ends[at] ?? start)}`))
+    .join(',');
+}

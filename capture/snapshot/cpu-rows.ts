@@ -1,5 +1,6 @@
 // What format 2 adds to the tables: every TSS with its open ports, the feature bits, and the system call entries.
 
+import { rangesText } from '../../x86/describe.ts';
 import { bitsOf, byteLimit } from '../../x86/descriptor.ts';
 import { hex } from '../../x86/numbers.ts';
 import { selectorHex } from '../../x86/selector.ts';
@@ -7,7 +8,7 @@ import { openPorts, type TssBits } from '../../x86/tss.ts';
 import type { Capture } from '../capture.ts';
 import { eventsOf } from '../history/events.ts';
 import { type LoadedTable, loadedTablesOf } from '../loaded-tables.ts';
-import { ANY, type Row, rangesText } from './file.ts';
+import { ANY, type Row } from './file.ts';
 import { tableRows, tssRow } from './table-rows.ts';
 
 /** By bit number. Left out are those that the CPU changes, such as CR0.TS and EFER.LMA. */

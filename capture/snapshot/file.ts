@@ -75,15 +75,6 @@ export function parseSnapshot(text: string): Snapshot {
   return { format, rows, comments, lines };
 }
 
-/** "0-7,9", for numbers in order. */
-export function rangesText(numbers: readonly number[], show: (number: number) => string = String): string {
-  const starts = numbers.filter((number, at) => numbers[at - 1] !== number - 1);
-  const ends = numbers.filter((number, at) => numbers[at + 1] !== number + 1);
-  return starts
-    .map((start, at) => (start === ends[at] ? show(start) : `${show(start)}-${show(ends[at] ?? start)}`))
-    .join(',');
-}
-
 /** The other way round. What is no vector or port is left out. */
 export function numbersIn(ranges: string): number[] {
   return ranges.split(',').flatMap((part) => {

@@ -1,10 +1,10 @@
 // How the tables and the CPUs differ from a snapshot.
 
 import type { Difference } from '../../tables/diff.ts';
-import { listed } from '../../x86/describe.ts';
+import { listed, rangesText } from '../../x86/describe.ts';
 import { hex } from '../../x86/numbers.ts';
 import type { Capture } from '../capture.ts';
-import { ANY, numbersIn, type Row, type Rows, rangesText } from './file.ts';
+import { ANY, numbersIn, type Row, type Rows } from './file.ts';
 import { REGISTERS } from './table-rows.ts';
 
 /** Field by field, which is all that format 1 asks for. */

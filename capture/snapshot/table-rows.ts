@@ -1,7 +1,7 @@
 // The rows of a snapshot that hold the tables. They are the whole of format 1.
 
 import { fieldText } from '../../tables/diff.ts';
-import { kindName } from '../../x86/describe.ts';
+import { kindName, rangesText } from '../../x86/describe.ts';
 import { type Descriptor, fieldOf, isGate, layoutOf } from '../../x86/descriptor.ts';
 import { hex } from '../../x86/numbers.ts';
 import { selectorHex } from '../../x86/selector.ts';
@@ -9,7 +9,7 @@ import { stackFields, type TssBits, tssField } from '../../x86/tss.ts';
 import type { Capture } from '../capture.ts';
 import { gatesOf } from '../idt-gates.ts';
 import { type LoadedTable, loadedTablesOf } from '../loaded-tables.ts';
-import { type Row, rangesText } from './file.ts';
+import type { Row } from './file.ts';
 
 /** Which segments are loaded is a matter of chance, unless the kernel stopped by itself. */
 export const REGISTERS = 'segments';

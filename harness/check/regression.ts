@@ -3,7 +3,6 @@
 import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import type { Baseline, Capture } from '../../capture/capture.ts';
-import type { CpuCapture } from '../../capture/cpu-state.ts';
 import { diffSnapshot, snapshotOf, uncomparedOf } from '../../capture/snapshot/compare.ts';
 import { parseSnapshot, type Snapshot, snapshotText } from '../../capture/snapshot/file.ts';
 import { InputError, inFile } from '../../errors/errors.ts';
@@ -11,13 +10,8 @@ import { fileSource } from '../../host/byte-source.ts';
 import { writeWhole } from '../../host/output-file.ts';
 import { exactTableOf, type TableInput } from '../../inputs/table-input.ts';
 import { type JudgeOptions, type Result, resultOf } from '../../report/result.ts';
-import { type Difference, diffQuads, undoCpuWrites } from '../../tables/diff.ts';
 import { decodeText } from '../../tables/formats/encoding.ts';
-import type { Table } from '../../tables/table.ts';
-import { isGate } from '../../x86/descriptor.ts';
-import { descriptorTable } from '../../x86/descriptor-table.ts';
-import { hex } from '../../x86/numbers.ts';
-import { tableMode } from '../../x86/registers.ts';
+import { compareAll } from './expected-table.ts';
 
 const MOST_SNAPSHOT = 16 << 20;
 
@@ -93,31 +87,4 @@ export function readSnapshot(path: string): Snapshot | undefined {
   } catch (error) {
     throw inFile(path, error);
   }
-}
-
-export function compareAll(expected: Table, cpus: readonly CpuCapture[]): Difference[] {
-  return cpus.flatMap((cpu) =>
-    compareExpected(expected, cpu).map((each) =>
-      cpu.index > 0 ? { ...each, where: `cpu${cpu.index} ${each.where}` } : each,
-    ),
-  );
-}
-
-/** A table file cannot know where the linker puts a TSS or an LDT, so a base of 0 there matches any. */
-function compareExpected({ quads, limit }: Table, { registers, table = [] }: CpuCapture): Difference[] {
-  const mode = tableMode(registers);
-  const { slots } = descriptorTable(quads, mode);
-  const isOpen = ({ field, selector }: Difference): boolean => {
-    const expected = slots[(selector ?? 0) >> 3];
-    return field === 'base' && expected !== undefined && !isGate(expected) && !expected.s && expected.base === 0n;
-  };
-  const differences = diffQuads(quads, undoCpuWrites(quads, table, mode).quads, mode).filter(
-    (difference) => !isOpen(difference),
-  );
-  if (limit === registers.gdtr.limit || (limit === quads.length * 8 - 1 && table.length !== quads.length))
-    return differences;
-  return [
-    ...differences,
-    { where: 'GDTR', selector: null, field: 'limit', expected: hex(limit), actual: hex(registers.gdtr.limit) },
-  ];
 }

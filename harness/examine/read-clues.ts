@@ -63,7 +63,7 @@ export async function withClues(fault: Fault, evidence: Evidence): Promise<Fault
     arrival: fault.clues?.arrival,
     ...(await stackClues(registers, linear)),
     ...(await pagingClues(fault, own)),
-    unpaged: !(registers.cr0 & CR0.PG) && physical !== ip ? physical : undefined,
+    unpaged: !(registers.cr0 & CR0.PG) && physical !== undefined && physical < ip ? physical : undefined,
     width: isInTaskSwitch(registers) ? undefined : await widthOf(fault, own),
     origin: await originOf(own),
     // A GDTR that misses a table which is in memory says nothing of the disk.

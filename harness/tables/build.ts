@@ -8,32 +8,47 @@ import { parts } from '../../images/stub/parts.ts';
 import { hasBootSignature } from '../../inputs/locating/binary.ts';
 import { exactTableOf, type ResolveOptions, resolveTable, type TableInput } from '../../inputs/table-input.ts';
 import { isTextbook, looksMeant } from '../../tables/descriptor-heuristics.ts';
-import { tableSource } from '../../tables/formats/source.ts';
+import { type Language, tableSource } from '../../tables/formats/source.ts';
 import { MAX_ENTRIES, tableBytes } from '../../tables/table.ts';
 import { toQuads } from '../../x86/numbers.ts';
 import { imageOf } from '../boot/boot.ts';
 import { type BuildFormat, buildFormats } from './build-formats.ts';
 
 export interface BuildOptions extends ResolveOptions {
-  /** By default a ROM. */
+  /** By default a ROM, and with `setup` C. */
   readonly format?: BuildFormat;
+  /** Source code with a TSS for each CPU, and the functions that load the table and enter ring 3. */
+  readonly setup?: boolean;
+  /** For `setup`. By default 1. */
+  readonly cpus?: number;
+  /** Hears of what the table holds and the output leaves out. */
+  readonly onNotice?: (text: string) => void;
   /** A folder for the NASM source of a ROM, a disk or a Multiboot file. */
   readonly keep?: string;
 }
 
 export async function build(input: TableInput, options: BuildOptions = {}): Promise<Uint8Array> {
-  const { format = 'rom', keep, signal } = options;
+  const { setup, format = setup ? 'c' : 'rom', keep, signal } = options;
   if (!buildFormats.includes(format))
     throw new InputError(`the format is one of ${buildFormats.join(', ')}, not ${quoted(String(format))}`);
+  if (!setup && format === 'h')
+    throw new InputError('a header declares the functions of --setup, so it needs that too');
   const subject = await resolveTable(await exactTableOf(input, options), {
     name: typeof input === 'string' ? input : undefined,
     ...options,
   });
-  if (format !== 'rom' && format !== 'disk' && format !== 'multiboot') {
+  if (setup || (format !== 'rom' && format !== 'disk' && format !== 'multiboot')) {
     if (keep !== undefined)
       throw new InputError(`--keep is for the formats that NASM assembles: ${containers.join(', ')}`);
     try {
-      return format === 'bin' ? tableBytes(subject.table) : Buffer.from(tableSource(subject.table, format));
+      if (setup) return Buffer.from((await import('./build-setup.ts')).setupSource(subject, format, options));
+      const bytes =
+        format === 'bin' ? tableBytes(subject.table) : Buffer.from(tableSource(subject.table, format as Language));
+      if (Object.values(subject.table.contents).some(({ length }) => length > 0))
+        options.onNotice?.(
+          "this holds only the descriptors. The TSS's fields and I/O bitmap, and an LDT's entries, are left out; --setup generates them",
+        );
+      return bytes;
     } catch (error) {
       throw inFile(subject.name, error);
     }

@@ -5,7 +5,17 @@ import { withoutComments } from './literals.ts';
 export const sourceLanguages = ['nasm', 'fasm', 'gas', 'c', 'c++', 'rust', 'zig'] as const;
 export type SourceLanguage = (typeof sourceLanguages)[number];
 
-export const inputFormats = ['quads', 'dump', 'array', 'spec', ...sourceLanguages, 'binary', 'elf', 'log'] as const;
+export const inputFormats = [
+  'quads',
+  'dump',
+  'array',
+  'spec',
+  'module',
+  ...sourceLanguages,
+  'binary',
+  'elf',
+  'log',
+] as const;
 export type InputFormat = (typeof inputFormats)[number];
 
 const extensions: readonly (readonly [RegExp, readonly SourceLanguage[]])[] = [

@@ -124,7 +124,7 @@ function rust(listing: Listing): string {
 
 ${each(constants, ({ name, value }) => `#[allow(non_upper_case_globals)]\npub const ${name}: u16 = ${value};`)}
 
-#[no_mangle]
+#[unsafe(no_mangle)]
 pub static mut gdt: [u64; ${rows.length}] = [
 ${each(rows, ({ quad, comment }) => `    ${quad}, // ${comment}`)}
 ];
@@ -135,7 +135,7 @@ pub struct Gdtr {
     pub base: *const u64,
 }
 
-#[no_mangle]
+#[unsafe(no_mangle)]
 #[allow(unused_unsafe)]
 pub static mut gdtr: Gdtr = Gdtr { limit: ${limit}, base: unsafe { core::ptr::addr_of!(gdt) as *const u64 } };
 ${when(

@@ -149,7 +149,9 @@ test('a triple fault reads as one paragraph, with the last serial lines', async 
     'max',
   ]);
   expect(exitCode).toBe(1);
-  expect(stdout).toMatch(/triple fault in misbehave\+0x\w+ \(0x10\w+\)\n\n {2}ud2 raised #UD +other-crash\n/);
+  expect(stdout).toMatch(
+    /triple fault in misbehave\+0x\w+ \(0x10\w+\)\n\n {2}ud2 raised an invalid-opcode fault, #UD +other-crash\n/,
+  );
   expect((await gdtlab(['check', kernel(64), '--append', 'user-rpl-0'])).stdout).toContain(
     'Last serial output:\n  │ ready\n  │ stopped',
   );

@@ -29,7 +29,7 @@ test('a failure shows the field, in memory and in the cache', async () => {
 test('a table that faulted matches nothing, and the failure says why', async () => {
   const quads = [0n, 0x00cf1a000000ffffn, DATA];
   const result = await boot(quads);
-  expect(() => expect(result).toMatchTable(quads)).toThrow('raised #NP(0x8)');
+  expect(() => expect(result).toMatchTable(quads)).toThrow('fault, #NP(0x8)');
   expect(() => expect(result).toPassAudit()).toThrow('Fix: set P: 0x00cf9a000000ffff');
   expect(result).toHaveFinding('not-present', 0x08);
   expect(result).not.toHaveFinding('not-present', 0x10);

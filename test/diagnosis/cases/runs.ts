@@ -79,6 +79,24 @@ export const runCases = {
     ),
     quiet('a crash', stopped({ missed: 'kmain' }, { fault: UD2 }), 'error other-crash'),
   ],
+  stuck: [
+    fires(
+      'a spin',
+      run({ deadlock: { kind: 'spin', address: 0x1000n, watched: 0x2000n } }),
+      'error',
+      /waits for the memory at 0x2000/,
+    ),
+    quiet('a wait', stopped({ kind: 'idle', guest: 'waiting' })),
+  ],
+  'interrupt-not-acknowledged': [
+    fires(
+      'IRQ 0 holds back the keyboard',
+      run({ deadlock: { kind: 'unacknowledged', controller: 'first PIC', cpu: 0, inService: 0, pending: 1 } }),
+      'error',
+      /IRQ 0 .* holds back IRQ 1.*port 0x20/,
+    ),
+    quiet('a wait', stopped({ kind: 'idle', guest: 'waiting' })),
+  ],
   'timed-out': [
     fires('it was at work', stopped({ kind: 'timeout', guest: 'working' }), 'warning', /still at work.*--timeout/),
     fires(

@@ -168,7 +168,7 @@ describe.concurrent('regression checks', () => {
     await check(kernel(64), { snapshot, update: true });
     expect(await check(kernel(64, { padding: 70_001 }), { append: 'high' })).toMatchGdtSnapshot(snapshot);
     const changed = await check(kernel(64), { snapshot, append: 'avl' });
-    expect(changed.findings[0].message).toContain('cpu0 0x18 avl: expected 0, found 1');
+    expect(changed.findings[0].message).toContain('entry 0x18: AVL 0 → 1');
 
     writeFileSync(snapshot, readFileSync(snapshot, 'utf8').replaceAll('avl=0', 'avl=*'));
     await check(kernel(64), { snapshot, update: true });

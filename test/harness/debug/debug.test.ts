@@ -27,12 +27,12 @@ test.concurrent('the command that the report names stops at the run of the line 
   const kernel = cKernel(`u64 gdt[4];
     struct table_register gdtr = {sizeof gdt - 1, gdt};
     void set(int index) {
-      gdt[index] = 0x00cf9a000000ffff;
+      gdt[index] = 0x00cf1a000000ffff;
     }
-    void kmain(void) { for (int index = 1; index < 4; index++) set(index); __asm__ volatile("lgdt gdtr"); reload_segments(); }`);
+    void kmain(void) { for (int index = 3; index >= 0; index--) set(index); __asm__ volatile("lgdt gdtr"); reload_segments(); }`);
   const [, command] = /To look around: gdtlab debug (.*)/.exec((await gdtlab(['check', kernel])).stdout);
   expect(command).toBe(`${kernel} --at origin`);
-  expect(await session(command.split(' '), 'print index')).toMatch(/\$1 = 2/);
+  expect(await session(command.split(' '), 'print index')).toMatch(/\$1 = 1/);
 });
 
 test.concurrent('64-bit code has its architecture, its gates and its TSS', async () => {

@@ -23,7 +23,7 @@ test("the example kernel's tests pass, and a failed test gets the report", async
     test('slow', { timeout: 5000 }, async ({ launch }) => { await (await launch('kernel/tasks.elf')).waitFor('never'); });`,
   );
   const vitest = join(ROOT, 'node_modules/vitest/vitest.mjs');
-  const { all } = await execa(process.execPath, [vitest, 'run', 'kernel'], {
+  const { all } = await execa(process.execPath, [vitest, 'run', 'kernel', '--exclude', 'ring3/**'], {
     cwd,
     reject: false,
     all: true,

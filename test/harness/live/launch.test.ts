@@ -45,7 +45,7 @@ describe.concurrent.for([[[]], [['SLEEP']]])('a prompt, built with %j', ([define
     await vm.waitFor('> ');
     await vm.type('c');
     const error = await failureOf(vm.waitFor('never', { timeout: 100 }));
-    expect(error.message).toMatch(/ltr 0x28 raised #GP.*Backtrace: load_tss/s);
+    expect(error.message).toMatch(/ltr 0x28 raised .*#GP.*Backtrace: load_tss/s);
     expect(serious(error.result)).toEqual(['error tss-already-busy']);
     expect((await failureOf(vm.runTo('prompt'))).result).toBe(error.result);
   });
@@ -63,7 +63,7 @@ describe.concurrent('waits', () => {
   test('a time-out shows the output and the CPU, and the guest can go on', async (context) => {
     const vm = await launched(context, workingKernel('prompt.c'), { untilSerial: '> ' });
     const error = await failureOf(vm.waitFor('counted', { timeout: 0.5 }));
-    expect(error.message).toMatch(/never reached "counted".*│ booted.*CPU 0 runs at 0x\w+, (key|in)\+.*prompt\.c/s);
+    expect(error.message).toMatch(/never reached "counted".*The CPU runs in (key|in) \(prompt\.c.*│ booted/s);
     expect((await vm.audit()).ok).toBe(true);
     await vm.type('n');
     await vm.waitFor('counted');

@@ -132,7 +132,7 @@ describe.concurrent('a panic', () => {
     const image = workingKernel('stub-panic-before-esp0.c');
     const result = await check(image);
     expect(result.ok).toBe(true);
-    expect(report(result)).toMatch(/^✓ .*printed a panic.*\n[\s\S]*│ panic: unknown trap/);
+    expect(report(result)).toMatch(/^! .*printed a panic.*\n[\s\S]*│ panic: unknown trap/);
     expect(serious(await check(image, { failOn: 'panic' }))).toContain('error failure-printed');
     expect(
       (await check(workingKernel('stub-panic-before-esp0.c', 'FIXED'), { failOn: 'panic', strict: true })).ok,

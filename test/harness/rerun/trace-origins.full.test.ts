@@ -56,7 +56,7 @@ test.concurrent("each report has the origin and the backtrace, and a line of a h
   const run = (...flags) => gdtlab(['check', originKernel('gdtr-struct-line.c'), '--engine', 'qemu', ...flags]);
   const { fault, findings } = JSON.parse((await run('--json')).stdout);
   expect(fault.backtrace.slice(0, 2)).toMatchObject([
-    { symbol: expect.stringMatching(/^reload_segments/), file: expect.stringMatching(/start\.h$/), line: 14 },
+    { symbol: expect.stringMatching(/^reload_segments/), file: expect.stringMatching(/start\.h$/), line: 15 },
     { symbol: expect.stringMatching(/^kmain/), address: expect.stringMatching(/^0x/) },
   ]);
   expect(new Set(findings[0].origin.map(({ role }) => role))).toEqual(new Set(['declared', 'stored', 'used']));

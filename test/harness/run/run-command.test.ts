@@ -25,7 +25,7 @@ describe.concurrent('a command', () => {
       'test',
     ]);
     expect([exitCode, stdout]).toEqual([0, expect.stringMatching(/^hi\n✓ k: .*ended QEMU with status 33/)]);
-    expect(read('gdt.snap')).toContain('gdtlab snapshot 1');
+    expect(read('gdt.snap')).toContain('gdtlab snapshot 2');
   });
 
   test('that succeeds still fails for a mistake in the kernel, audited just before its exit', async () => {

@@ -3,8 +3,7 @@ import { join } from 'node:path';
 import { execaSync } from 'execa';
 import { expect, test } from 'vitest';
 import { build, code, fromQuads, presets, readTable, table } from '../../../harness/index.ts';
-import { findCommand } from '../../../host/programs.ts';
-import { LINUX, realTables, scratch } from '../../support.ts';
+import { LINUX, RUSTC, realTables, scratch } from '../../support.ts';
 
 const XV6 = realTables.find(({ name }) => name === 'xv6').quads;
 
@@ -12,10 +11,9 @@ const compilers = {
   nasm: (bits) => ['gdt.asm', 'nasm', '-f', `elf${bits}`, '-Werror'],
   gas: (bits) => ['gdt.s', 'as', `--${bits}`, '--fatal-warnings'],
   c: (bits) => ['gdt.c', 'gcc', `-m${bits}`, '-ffreestanding', '-fno-pie', '-Wall', '-Werror', '-c'],
-  rust: () => ['gdt.rs', 'rustc', '--crate-type=lib', '--emit=obj', '-Dwarnings'],
+  rust: () => ['gdt.rs', RUSTC, '--edition=2024', '--crate-type=lib', '--emit=obj', '-Dwarnings'],
 };
-// rustc is not among the packages that the set-up installs.
-const languages = Object.keys(compilers).filter((language) => language !== 'rust' || findCommand('rustc'));
+const languages = Object.keys(compilers);
 
 async function compiled(gdt, format, bits, more = '') {
   const cwd = scratch();
@@ -40,7 +38,7 @@ const setters = {
   nasm: '\nglobal gdt, set\nsection .text\nset: mov rax, rdi\ngdt_set_base GDT_tss\nret\n',
   gas: '\n.globl set\n.text\nset: mov %rdi, %rax\ngdt_set_base GDT_tss\nret\n',
   c: '\nvoid set(uint64_t base) { gdt_set_base(GDT_tss, base); }\n',
-  rust: '\n#[no_mangle]\npub unsafe extern "C" fn set(base: u64) { gdt_set_base(GDT_tss, base) }\n',
+  rust: '\n#[unsafe(no_mangle)]\npub unsafe extern "C" fn set(base: u64) { unsafe { gdt_set_base(GDT_tss, base) } }\n',
 };
 
 test.each(languages)('%s source fills in a TSS base at run time', async (format) => {
