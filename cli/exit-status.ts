@@ -22,6 +22,8 @@ export function errorMessage(error: unknown): string {
   if (typeof error === 'string') return error;
   if (error instanceof InputError || error instanceof EnvironmentError || (error as NodeJS.ErrnoException).syscall)
     return (error as Error).message;
+  if (error instanceof RangeError && error.message.includes('WebAssembly'))
+    return 'the disassembler cannot load, as WebAssembly reserves about 10 GB of address space. Raise the limit of `ulimit -v`';
   return `this is a fault in gdtlab itself; please report it.\n${(error as Error).stack ?? error}`;
 }
 

@@ -1,6 +1,6 @@
 // The command line. Each command loads its code only when it runs, which keeps the start quick.
 
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { Interrupted } from '../errors/errors.ts';
@@ -25,10 +25,17 @@ function showVersion(): never {
   throw new CommanderError(0, 'commander.version', '');
 }
 
+function namesFifo(word: string): boolean {
+  const path = word.replace(/^--[\w-]+=/, '');
+  return existsSync(path) && statSync(path).isFIFO();
+}
+
 async function main(argv: readonly string[]): Promise<void> {
   const interrupted = new AbortController();
-  // Reading a terminal blocks, and would block a handler too. Without one, the guardian cleans up.
-  for (const [signal, status] of argv.includes('-') && argv[0] !== 'run'
+  // Reading a terminal or a FIFO blocks, and would block a handler too. Without one, the guardian cleans up.
+  const own = argv.includes('--') ? argv.slice(0, argv.indexOf('--')) : argv;
+  const mayBlock = (argv.includes('-') && argv[0] !== 'run') || own.some(namesFifo);
+  for (const [signal, status] of mayBlock
     ? []
     : ([
         ['SIGHUP', 129],

@@ -1,6 +1,7 @@
 // What Linux tells of other processes. Elsewhere each answer is the one that assumes least.
 
-import { readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import { setImmediate, setTimeout } from 'node:timers/promises';
 
 function fromProc(path: string): string {
   try {
@@ -71,5 +72,19 @@ export class FairClock {
     const threads = this.pids().flatMap((pid) => threadsOf(pid).map((thread) => `${pid}/task/${thread}`));
     for (const gone of this.waits.keys()) if (gone !== 'self' && !threads.includes(gone)) this.waits.delete(gone);
     return Math.max(...['self', ...threads].map(waitOf));
+  }
+}
+
+const MOST_LOOKS = 500;
+
+/** Resolves when no thread of a process is ready to run, so that it has dealt with all that it was sent. Without /proc, soon. */
+export async function untilAsleep(pid: number): Promise<void> {
+  if (!existsSync(`/proc/${pid}/task`)) return setTimeout(5);
+  const isAsleep = (): boolean =>
+    threadsOf(pid).every((thread) => !/\) R /.test(fromProc(`${pid}/task/${thread}/stat`)));
+  // One thread may wake another between the looks at the two.
+  for (let [looks, quiet] = [0, 0]; quiet < 2 && looks < MOST_LOOKS && isAlive(pid); looks++) {
+    quiet = isAsleep() ? quiet + 1 : 0;
+    await (quiet > 0 || looks < 8 ? setImmediate() : setTimeout(1));
   }
 }

@@ -124,7 +124,8 @@ export const requirements = {
     purpose: 'debug',
     variable: 'GDTLAB_GDB',
     commands: ['gdb-multiarch', 'gdb', 'x86_64-elf-gdb'],
-    apt: ['gdb'],
+    // Elsewhere the plain gdb knows only its own host's CPU.
+    apt: [process.arch === 'x64' ? 'gdb' : 'gdb-multiarch'],
     dnf: ['gdb'],
     pacman: ['gdb'],
     brew: ['x86_64-elf-gdb'],

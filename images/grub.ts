@@ -9,6 +9,7 @@ import { withScratch } from '../host/scratch.ts';
 import { runTool } from '../host/tools.ts';
 import type { Kernel } from '../inputs/kernel.ts';
 import { listOf } from '../inputs/list-of.ts';
+import { listed } from '../x86/describe.ts';
 import type { ImageFormat } from './disks.ts';
 import { cd, PARTITION_START, PARTITION_TYPE, partitionedDisk } from './disks.ts';
 import { fatVolume } from './fat.ts';
@@ -23,6 +24,11 @@ export interface Payload {
 
 /** In GRUB's boot.img: a jump over the check for BIOSes that pass a hard disk the number of a floppy. */
 const DRIVE_CHECK = 0x66;
+const MOST_PAYLOAD = 1 << 30;
+/** GRUB's script reader gives up at a word of about 8 KiB. */
+const LONGEST_WORD = 8000;
+/** El Torito states a boot image's size in 16 bits, as sectors of 512 bytes. */
+const MOST_STATED_SIZE = 0xffff * 512;
 const EFI_PROGRAM = 'EFI/BOOT/BOOTX64.EFI';
 
 export const wholeFile = (path: string): Buffer => {
@@ -38,13 +44,21 @@ export const joinedArchives = (files: readonly string[]): Buffer =>
       .map((bytes) => (files.length > 1 ? Buffer.concat([bytes], Math.ceil(bytes.length / 4) * 4) : bytes)),
   );
 
+export function checkPayloadSize(files: readonly string[]): void {
+  const size = files.reduce((sum, file) => sum + fileSource(file).size, 0);
+  if (size > MOST_PAYLOAD)
+    throw new InputError(
+      `${listed(files)}: that is ${Math.ceil(size / 2 ** 20)} MiB, and the limit for initial RAM disks and modules is ${MOST_PAYLOAD >> 20} MiB in all`,
+    );
+}
+
 /** Each word in single quotes, which GRUB's script language takes as they are. */
-const grubWords = (text: string): string =>
-  text
-    .split(/\s+/)
-    .filter(Boolean)
-    .map((word) => `'${word.replaceAll("'", "'\\''")}'`)
-    .join(' ');
+function grubWords(text: string): string {
+  const words = text.split(/\s+/).filter(Boolean);
+  if (words.some((word) => Buffer.byteLength(word) > LONGEST_WORD))
+    throw new InputError(`GRUB takes no word of more than ${LONGEST_WORD} bytes in a command line`);
+  return words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(' ');
+}
 
 export async function biosImage(
   { kind, path }: Kernel,
@@ -52,6 +66,11 @@ export async function biosImage(
   { append = '', initrd, usesSerial, signal }: Payload,
 ): Promise<Buffer> {
   const given = listOf(initrd);
+  checkPayloadSize(given);
+  if (/["'\\]/.test(append))
+    throw new InputError(
+      'GRUB would put a backslash before each quote and backslash of the command line, so the kernel would get another text; leave them out',
+    );
   const modules = kind === 'linux' && given.length > 0 ? [joinedArchives(given)] : given.map(wholeFile);
   const [load, extra] =
     kind === 'linux' ? ['linux16', 'initrd16'] : [kind, `${kind.replace('multiboot', 'module')} --nounzip`];
@@ -113,6 +132,7 @@ export async function uefiImage(
   const files = new Map<string, Uint8Array>([
     [append === undefined ? EFI_PROGRAM : 'EFI/BOOT/KERNEL.EFI', wholeFile(path)],
   ]);
+  checkPayloadSize(listOf(initrd));
   for (const module of listOf(initrd)) {
     const name = basename(module);
     if ([...files.keys(), 'EFI'].some((other) => other.toUpperCase() === name.toUpperCase()))
@@ -129,6 +149,15 @@ export async function uefiImage(
   }
   if (format === 'disk')
     return partitionedDisk(new Uint8Array(), PARTITION_TYPE.efi, fatVolume(files, PARTITION_START));
+  const volume = fatVolume(files, 0);
+  // Firmware takes a boot image of no stated size to reach the end of the file system, so it has to lie inside that.
+  if (volume.length > MOST_STATED_SIZE)
+    return cd(
+      new Map([...files, ['EFI/efi.img', volume]]),
+      ['-e', 'EFI/efi.img', '-no-emul-boot', '-efi-boot-part', '--efi-boot-image'],
+      undefined,
+      signal,
+    );
   const flags = [
     '-append_partition',
     '2',
@@ -138,7 +167,7 @@ export async function uefiImage(
     '--interval:appended_partition_2:all::',
     '-no-emul-boot',
   ];
-  return cd(files, flags, new Map([['efi.img', fatVolume(files, 0)]]), signal);
+  return cd(files, flags, new Map([['efi.img', volume]]), signal);
 }
 
 function grubCore(

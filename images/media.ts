@@ -1,13 +1,12 @@
-// Puts a kernel on something that an emulator boots. Only links and copies in the scratch folder are passed on, so
-// a user's path never becomes an option, and the user's file is never written to.
+// Puts a kernel on something that an emulator boots. A disk is passed on as a link or a copy in the scratch folder, so
+// its path never becomes an option, and the user's file is never written to.
 
 import { chmodSync, copyFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { InputError } from '../errors/errors.ts';
-import { fileSource } from '../host/byte-source.ts';
 import type { Kernel } from '../inputs/kernel.ts';
 import { listOf } from '../inputs/list-of.ts';
-import { biosImage, joinedArchives, uefiImage } from './grub.ts';
+import { biosImage, checkPayloadSize, joinedArchives, uefiImage } from './grub.ts';
 
 export interface Medium {
   readonly kind: 'kernel' | 'cd' | 'disk' | 'rom';
@@ -41,19 +40,21 @@ export async function prepareMedium(kernel: Kernel, folder: string, options: Med
     writeFileSync(join(folder, name), bytes);
     return join(folder, name);
   };
-  for (const initrd of initrds) fileSource(initrd);
+  checkPayloadSize(initrds);
   if (kind === 'pvh' && initrds.length > 1) throw new InputError(`${path}: a PVH kernel takes one --initrd`);
   if (engine === 'bochs' && (kind === 'pvh' || kernel.firmware === 'uefi'))
     throw new InputError(`${path}: Bochs boots neither PVH kernels nor UEFI; use --engine qemu`);
-  if (kernel.direct && engine !== 'bochs')
+  if (kernel.direct && engine !== 'bochs') {
+    // A Multiboot kernel is told these names. QEMU takes a space in a module's for the start of its arguments.
+    const nameOf = (file: string, index: number): string =>
+      kind !== 'multiboot' || file.includes(' ') ? link(file, `initrd${index || ''}`) : file.replaceAll(',', ',,');
+    const files = kind === 'linux' && initrds.length > 1 ? [written('archives', joinedArchives(initrds))] : initrds;
     return {
       kind: 'kernel',
-      file: link(path, 'kernel'),
-      initrd:
-        (kind === 'linux' && initrds.length > 1 ? [written('archives', joinedArchives(initrds))] : initrds)
-          .map((file, index) => link(file, `initrd${index || ''}`))
-          .join() || undefined,
+      file: kind === 'multiboot' ? path : link(path, 'kernel'),
+      initrd: files.map(nameOf).join() || undefined,
     };
+  }
   if (kind === 'multiboot' || kind === 'multiboot2' || kind === 'linux')
     return { kind: 'cd', file: written('grub.iso', await biosImage(kernel, 'iso', { ...options, usesSerial: true })) };
   if (kind === 'uefi') return { kind: 'disk', file: written('uefi.img', await uefiImage(kernel, 'disk', options)) };

@@ -1,5 +1,7 @@
 // As much of 32- and 64-bit ELF as finding a table, a symbol or an entry point needs.
 
+import { existsSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { InputError, inFile } from '../errors/errors.ts';
 import { type ByteSource, fileSource } from '../host/byte-source.ts';
 import { readNumber } from '../x86/numbers.ts';
@@ -14,6 +16,8 @@ export interface ElfSymbol {
 }
 
 export interface Section {
+  /** Where its name starts, in the section of names. */
+  readonly nameAt: number;
   readonly type: number;
   /** In an object file, an address made up so that no two sections share one. */
   readonly address: bigint;
@@ -44,11 +48,29 @@ export const isElf = (source: ByteSource): boolean => source.read(0, 4).toString
 export function openElf(path: string): Elf {
   try {
     const elf = new Elf(fileSource(path));
-    if (elf.symbols.length === 0) throw new InputError('it has no symbols; use a build that is not stripped');
+    if (debugFileOf(elf, path).elf.symbols.length === 0)
+      throw new InputError('it has no symbols; use a build that is not stripped');
     return elf;
   } catch (error) {
     throw inFile(path, error);
   }
+}
+
+/** The file that `.gnu_debuglink` names, beside this one or in `.debug` there. Without one, the file itself. */
+export function debugFileOf(elf: Elf, path: string): { elf: Elf; path: string } {
+  const [name] = elf
+    .sectionBytes(/^\.gnu_debuglink$/)
+    .toString()
+    .split('\0');
+  const candidates = name ? ['', '.debug'].map((folder) => join(dirname(path), folder, basename(name))) : [];
+  for (const candidate of candidates.filter((each) => existsSync(each) && isElf(fileSource(each)))) {
+    const linked = new Elf(fileSource(candidate));
+    const codeOf = ({ sections, entry }: Elf): string =>
+      `${entry} ${sections.flatMap(({ isCode, address, size }) => (isCode ? [address, size] : []))}`;
+    // A file from an earlier build would name the wrong lines.
+    if (codeOf(linked) === codeOf(elf)) return { elf: linked, path: candidate };
+  }
+  return { elf, path };
 }
 
 export class Elf {
@@ -87,10 +109,11 @@ export class Elf {
     });
     let next = 0x10_0000n;
     this.sections = this.records(Number(sectionsAt), Number(sectionCount), '44wwww44ww', 'section headers').map(
-      ([, kind, flags = 0n, linked = 0n, offset, size = 0n, link, info]) => {
+      ([nameAt, kind, flags = 0n, linked = 0n, offset, size = 0n, link, info]) => {
         const address = this.kind === 'object' ? next : linked;
         next = (next + size + 0x1000n) & ~0xfffn;
         return {
+          nameAt: Number(nameAt),
           type: Number(kind),
           address,
           offset: Number(offset),
@@ -136,16 +159,20 @@ export class Elf {
   }
 
   hasSection(name: RegExp): boolean {
+    return this.sectionNamed(name) !== undefined;
+  }
+
+  /** Empty if there is no such section. */
+  sectionBytes(name: RegExp): Buffer {
+    const { offset = 0, size = 0 } = this.sectionNamed(name) ?? {};
+    return this.source.read(offset, Math.min(size, MOST_BYTES));
+  }
+
+  private sectionNamed(name: RegExp): Section | undefined {
     const [[index = 0n] = []] = this.records(this.bits === 64 ? 62 : 50, 1, '2', 'header');
-    const names = this.sections[Number(index)];
-    return (
-      names !== undefined &&
-      this.source
-        .read(names.offset, Math.min(names.size, 1 << 20))
-        .toString('latin1')
-        .split('\0')
-        .some((each) => name.test(each))
-    );
+    const { offset = 0, size = 0 } = this.sections[Number(index)] ?? {};
+    const names = this.source.read(offset, Math.min(size, 1 << 20)).toString('latin1');
+    return this.sections.find(({ nameAt }) => name.test(names.slice(nameAt, names.indexOf('\0', nameAt))));
   }
 
   /** The description of a note with this owner and type. */

@@ -3,7 +3,7 @@
 import { ROM_START } from '../capture/table-owner.ts';
 import { InputError, inFile } from '../errors/errors.ts';
 import { type ByteSource, fileSource } from '../host/byte-source.ts';
-import { readNumber } from '../x86/numbers.ts';
+import { readNumber, toBytes } from '../x86/numbers.ts';
 import { Elf, isElf, openElf } from './elf.ts';
 
 export type KernelKind = 'multiboot' | 'multiboot2' | 'linux' | 'pvh' | 'cd' | 'disk' | 'uefi' | 'rom';
@@ -96,6 +96,10 @@ function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware)
   if (multiboot) return multiboot;
   const pvh = elf?.note('Xen', 18);
   if (elf && pvh) return { kind: 'pvh', direct: true, entries: physicalEntry(elf, readNumber(pvh, 0, 4)) };
+  if (elf && hasLimineRequest(elf))
+    throw new InputError(
+      'it is a kernel for the Limine protocol, which gdtlab does not load itself. Build your ISO as usual, and run `gdtlab check os.iso`, or `gdtlab run -- make run`',
+    );
   if (elf) {
     throw new InputError(
       'it is an ELF file with no valid Multiboot header (in its first 8 KiB, or 32 KiB for version 2) and no PVH note. Check the disk or CD image that boots it, and name this file with --symbols. To run a program that has no boot code, give it a table with --table',
@@ -111,6 +115,16 @@ function identify(source: ByteSource, elf: Elf | undefined, firmware?: Firmware)
   throw new InputError(
     'it is not a kernel that gdtlab knows: Multiboot 1 or 2, Linux, PVH, a UEFI application, a CD image, a BIOS ROM, or a disk with 0x55 0xaa at byte 510. For a table file, use `gdtlab boot`',
   );
+}
+
+/** The first quadword of each request's identifier, and that of the tag for the base revision. */
+const LIMINE_MAGICS = [0xc7b1_dd30_df4c_8b88n, 0xf956_2b2d_5c95_a6c8n];
+
+function hasLimineRequest(elf: Elf): boolean {
+  return elf.loads.some(({ virtual, fileSize }) => {
+    const bytes = elf.contents(virtual, fileSize, true);
+    return LIMINE_MAGICS.some((magic) => bytes.includes(Buffer.from(toBytes([magic]))));
+  });
 }
 
 function uefiApplication(header: Buffer): Identity {

@@ -19,9 +19,13 @@ export interface UserProgram {
   /** Unknown for flat bytes. */
   readonly bits?: 32 | 64;
   readonly entry: bigint;
+  /** Whether the entry is `_start`, which by the psABI finds its stack aligned to 16 bytes, and not as after a call. */
+  readonly startsAsProcess?: boolean;
   readonly parts: readonly ProgramPart[];
 }
 
+/** PT_INTERP. */
+const INTERPRETER = 3;
 const FLAT_ADDRESS = 0x10_0000n;
 
 export function readProgram(path: string, loadAddress?: bigint | number): UserProgram {
@@ -45,6 +49,8 @@ export function readProgram(path: string, loadAddress?: bigint | number): UserPr
 
 function elfProgram(elf: Elf, source: ByteSource): UserProgram {
   if (elf.kind === 'object') throw new InputError('it is an object file; link it first');
+  if (elf.segments.some(({ type }) => type === INTERPRETER))
+    throw new InputError('it is linked dynamically, and nothing loads its libraries; link it with -static -no-pie');
   if (elf.kind === 'relocatable')
     throw new InputError('it is position-independent, and so has no addresses; link it with -static -no-pie');
   const parts = elf.loads
@@ -56,5 +62,6 @@ function elfProgram(elf: Elf, source: ByteSource): UserProgram {
     });
   if (!parts.some(({ address, size }) => elf.entry >= address && elf.entry < address + BigInt(size)))
     throw new InputError(`its entry point, ${hex(elf.entry)}, lies outside its code`);
-  return { bits: elf.bits, entry: elf.entry, parts };
+  const startsAsProcess = elf.labels.some(({ name, address }) => name === '_start' && address === elf.entry);
+  return { bits: elf.bits, entry: elf.entry, parts, startsAsProcess };
 }

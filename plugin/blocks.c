@@ -64,6 +64,7 @@ RARE static void before_block(struct cpu *cpu, uint64_t address)
     if (GET(shared->probe) || cpu->probe.is_collecting) {
         probe_block(cpu, address);
     }
+    hold_if_printed(cpu, address);
     if (GET(shared->pause)) {
         pause_cpu(cpu, address);
     }
@@ -82,7 +83,7 @@ static void on_block(unsigned index, void *data)
     }
     COUNT(cpu->shared->blocks);
     cpu->faulted_block_runs += address == cpu->faulted_block;
-    bool has_own_work = cpu->begun != OTHER || GET(cpu->wrote_table) || address == cpu->zeros_end;
+    bool has_own_work = cpu->begun != OTHER || GET(cpu->wrote_table) || cpu->has_printed || address == cpu->zeros_end;
     bool is_asked = GET(shared->pause) || GET(shared->probe) || cpu->probe.is_collecting || GET(log_is_wanted);
     if (has_own_work || is_asked || GET(shared->mark_offsets[address % PAGE])) {
         before_block(cpu, address);

@@ -29,6 +29,7 @@ struct cpu {
 
     /* stores.c */
     atomic_bool wrote_table;
+    bool has_printed;
     uint64_t plain_page; /* the last page that was found to hold no range */
 
     /* stray-code.c */

@@ -7,6 +7,7 @@
  *   exit-size=N     how many ports it has
  *   mute=on         offer to have the exception log muted in a flood
  *   users-qemu=on   this QEMU is the user's own: see host-events.c
+ *   driven=on       a test waits for the guest's output: see printed.c
  *   record=PATH     the file of execution-record.c, for a replay
  *   test=N          exit at once with this status, to show that QEMU takes the plugin
  */
@@ -91,6 +92,8 @@ EXPORTED int qemu_plugin_install(uint64_t id, const void *info, int count, char 
             options.may_mute_log = strcmp(value, "on") == 0;
         } else if ((value = value_of(argument, "users-qemu"))) {
             options.is_users_qemu = strcmp(value, "on") == 0;
+        } else if ((value = value_of(argument, "driven"))) {
+            options.is_driven = strcmp(value, "on") == 0;
         } else if ((value = value_of(argument, "record"))) {
             const char *problem = open_execution_record(value);
             if (problem) {

@@ -23,6 +23,7 @@ struct options {
     uint64_t exit_size; /* 0 without an isa-debug-exit */
     bool may_mute_log;
     bool is_users_qemu;
+    bool is_driven;
 };
 extern struct options options;
 /* Gives what is wrong, or NULL. */
@@ -80,6 +81,10 @@ void watch_low_code(void *instruction);
 
 /* held-writes.c */
 void watch_held_write(void *instruction, struct decoded decoded);
+
+/* printed.c */
+void watch_printing(void *instruction, struct decoded decoded, enum instruction_kind previous);
+void hold_if_printed(struct cpu *cpu, uint64_t address);
 
 /* handlers.c */
 void enter_handler(struct cpu *cpu, uint64_t handler);

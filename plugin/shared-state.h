@@ -7,7 +7,7 @@
 #include <stdatomic.h>
 #include <stdint.h>
 
-enum { LAYOUT_VERSION = 4 };
+enum { LAYOUT_VERSION = 5 };
 enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, MOST_LOOP_WORDS = 512 };
 enum { PAGE = 4096, RAN_BITS = 1 << 25 };
 
@@ -99,6 +99,7 @@ struct shared_state {
     shared_word probe;      /* a new number for each loop probe, or 0 for none */
     shared_word probed_cpu;
     shared_word holds_output;
+    shared_word holds_after_output;
     shared_word watches_firmware; /* also before the recording starts */
     shared_word range_count;
     shared_word mark_count;
@@ -119,7 +120,7 @@ struct shared_state {
     shared_word loop_polls;
     shared_word loop_word_count;
     shared_word loop_words[MOST_LOOP_WORDS];
-    uint64_t cache_line[4];
+    uint64_t cache_line[3];
     struct shared_cpu cpus[MOST_CPUS];
     shared_byte ran[RAN_BITS / 8];
 };

@@ -107,6 +107,7 @@ void on_translation(void *first, void *second)
         if (decoded.kind == WRITE_MSR) {
             watch_for_record(instruction, bytes, decoded.kind, each == 0);
         }
+        watch_printing(instruction, decoded, previous);
         watch_instruction(instruction, decoded, with_plain_loads);
         with_plain_loads |= GET(shared->watches_segments) && shows_at_next_instruction(decoded.kind);
         if (decoded.kind != WRITE_MSR) {

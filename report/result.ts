@@ -96,6 +96,8 @@ export interface Result {
   readonly panic?: Printed;
   /** @internal For a run that does not get ✓: each CPU's place, and then its callers. */
   readonly frames?: readonly (readonly Place[])[];
+  /** @internal Shown with a run that does not get ✓. */
+  readonly symbolsNote?: string;
   /** After a crash: the command that opens gdb on it. */
   readonly debug?: string;
   /** Under `run`: what tells this QEMU from the command's others, and whether gdtlab ended it. */

@@ -59,6 +59,7 @@ export function resultText(result: Result, { paint = plain, verbose, brief, leav
           verbose ? titled(['History:', ...timelineLines(result, [...result.history.keys()])], paint) : [],
         ]
       : []),
+    mark !== '✓' && result.symbolsNote && result.capture.stop?.started ? [printable(result.symbolsNote)] : [],
     result.snapshotWritten === undefined ? [] : [`Wrote the snapshot ${printable(result.snapshotWritten)}.`],
     leavesOut
       ? []

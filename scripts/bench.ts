@@ -24,8 +24,6 @@ if (unknown) throw new Error(`there is no part "${unknown}"; the parts are ${Obj
 
 await install(['qemu', 'nasm', 'grub-mkrescue', 'grub-pc', 'xorriso', 'cc']);
 await buildIfStale();
-echo(
-  `Node ${process.version}, ${availableParallelism()} cores\n\n| work | measured | ratio | target | |\n|---|---|---|---|---|`,
-);
+echo(`Node ${process.version}, ${availableParallelism()} cores\n\n| work | measured | ratio |\n|---|---|---|`);
 for (const [name, bench] of Object.entries(parts))
   if (asked.length === 0 || asked.includes(name)) await withScratch(bench);

@@ -1,4 +1,4 @@
-// Compiles the library with tsc, and bundles the command line so that it starts quickly.
+// Bundles the library and the command line, so that they start quickly. tsc writes the library's types.
 
 import { chmodSync, existsSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -65,6 +65,23 @@ export async function buildAll(): Promise<void> {
       external: ['iced-x86', 'jiti'],
       plugins: [splitHeavy],
       banner: { js: `#!/usr/bin/env node\n${prelude}` },
+    }),
+    build({
+      ...common,
+      format: 'esm',
+      splitting: true,
+      // Errors name the function that was called.
+      keepNames: true,
+      supported: {},
+      define: {},
+      entryPoints: ['harness/index.ts', 'harness/vitest.ts'],
+      outdir: 'dist/harness',
+      outExtension: {},
+      external: ['iced-x86', 'jiti', 'vitest'],
+      // The CommonJS packages in the bundle ask for Node's own modules.
+      banner: {
+        js: "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);",
+      },
     }),
   ]);
   chmodSync(BIN, 0o755);

@@ -33,7 +33,9 @@ export function parseVirtualBoxLog(log: string): Capture {
     .slice(Math.max(0, own))
     .slice(0, own < 0 ? undefined : STATE_LENGTH)
     .split(/(?<!^)Guest CPUM|Hypervisor CPUM|Host CPUM/);
-  const [, , offset, instruction] = DISASSEMBLY.exec(rest) ?? [];
+  // With several CPUs, each has its own line.
+  const ofOthers = guru?.[1] === undefined ? undefined : new RegExp(`\\bCPUM(?!${guru[1]}:)\\d+:.*`, 'g');
+  const [, , offset, instruction] = DISASSEMBLY.exec(ofOthers ? rest.replace(ofOthers, '') : rest) ?? [];
   const named = namedRegisters(dump);
   const segments = loggedSegments(dump, '\\b% *=\\{# base=# limit=# flags=#', 8);
   const flags = hexAfter(dump, '\\b[er]flags=#');

@@ -5,6 +5,7 @@ import type { Capture } from '../../capture/capture.ts';
 import { asPossibility } from '../../diagnosis/ranking.ts';
 import { commandLine } from '../../host/tools.ts';
 import { listOf } from '../../inputs/list-of.ts';
+import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
 import type { Result } from '../../report/result.ts';
 import { hex } from '../../x86/numbers.ts';
 import { engineOf } from '../engines/machine.ts';
@@ -35,11 +36,23 @@ export async function judgeOf(path: string, rerun: Rerun, options: CheckOptions)
     const worded = {
       ...traced,
       findings: traced.findings.map(asPossibility),
+      symbolsNote: symbolsNote(plan.symbolMap),
       debug: debugCommand(path, plan, options, traced),
     };
     const lacksSuccess = options.successCode !== undefined && capture.stop?.status !== options.successCode;
     return withSourceLines(worded, plan.symbolMap, options.signal?.aborted ? undefined : options.signal, lacksSuccess);
   };
+}
+
+/** Where the symbols came from, if the user did not say; or what would give source lines. */
+function symbolsNote({ foundIn, linkedLabels, debugFile: { elf } }: SymbolMap): string | undefined {
+  if (linkedLabels.length === 0)
+    return 'No ELF file was found that matches the kernel. For source lines, build it with -g, and name its ELF file with --symbols.';
+  const sentences = [
+    foundIn && `The symbols are from ${foundIn}, whose code matches the guest's.`,
+    !elf?.hasSection(/debug_line$|^\.stab$/) && 'For source lines, build the kernel with -g.',
+  ];
+  return sentences.filter(Boolean).join(' ') || undefined;
 }
 
 /** The command that opens gdb on this crash. */

@@ -184,7 +184,7 @@ export function locationOf(
   const { elf, path: file = path } = owner;
   if (!elf) throw new InputError(`${path}: ${asker} ${place} needs symbols; name the kernel's ELF file with --symbols`);
   try {
-    const { address } = findSymbol(elf.labels, String(place));
+    const { address } = findSymbol(owner.linkedLabels, String(place));
     return { name: String(place), address: owner.moved(address), bytes: elf.contents(address, CODE_SAMPLE_BYTES) };
   } catch (error) {
     throw inFile(file, error);

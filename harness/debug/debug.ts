@@ -65,7 +65,13 @@ export async function debug(path: string, given: DebugOptions): Promise<number |
 async function secondSession(rerun: Rerun, target: Target, options: DebugOptions): Promise<number | undefined> {
   // QEMU's stub shows gdb the registers of its own architecture, whatever the CPU's mode.
   const narrow = target.isNarrow && findCommand('qemu-system-i386');
-  for (const qemuFile of [...(narrow ? [narrow] : []), undefined]) {
+  const loose = target.until?.state && { ...target, until: { ...target.until, isLoose: true } };
+  const attempts = [
+    ...(narrow ? [{ qemuFile: narrow, target }] : []),
+    { target },
+    ...(loose ? [{ target: loose }] : []),
+  ] as { qemuFile?: string; target: Target }[];
+  for (const [index, { qemuFile, target: aim }] of attempts.entries()) {
     const plan = await rerun
       .planOf({ history: false, machine: { qemuFile } }, options.signal)
       .catch((error: unknown) => {
@@ -73,17 +79,18 @@ async function secondSession(rerun: Rerun, target: Target, options: DebugOptions
           ? new InputError(`gdb needs a second run, and ${error.message}. Give that drive snapshot=on`)
           : error;
       });
-    const ended = await session(plan, target, options);
+    const ended = await session(plan, aim, options, index === attempts.length - 1);
     if (ended) return ended.status;
   }
   return undefined;
 }
 
-/** Runs the guest to the target, and then gdb. Nothing if the 32-bit QEMU does not come there. */
+/** Runs the guest to the target, and then gdb. Nothing if it does not come there, and another attempt follows. */
 function session(
   plan: RunPlan,
   { until, text }: Target,
   { say, ex = [], onGdb }: DebugOptions,
+  isLast = true,
 ): Promise<{ status?: number } | undefined> {
   const isNarrow = plan.machine.qemuFile !== undefined;
   return withEmulator(plan, async (emulator) => {
@@ -91,7 +98,7 @@ function session(
     const start = { realMs: performance.now(), fairMs: emulator.guest.clock.now() };
     const reached = until && (await new Boot(plan, emulator).wait({ until, timeout: plan.stops.timeout }, start));
     const isThere = !reached || reached.stop.kind === 'breakpoint';
-    if (!isThere && isNarrow) return undefined;
+    if (!isThere && !isLast) return undefined;
     say(
       isThere
         ? `The guest stands ${text}.`

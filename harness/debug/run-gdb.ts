@@ -13,7 +13,7 @@ import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
 import { printableLines } from '../../report/text.ts';
 import { hex } from '../../x86/numbers.ts';
 import type { Registers } from '../../x86/registers.ts';
-import { linearIp } from '../../x86/registers.ts';
+import { codeBits, linearIp } from '../../x86/registers.ts';
 import type { QemuGuest } from '../engines/qemu/guest.ts';
 import { Inspector } from '../live/inspect.ts';
 import type { RunPlan } from '../recording/run-plan.ts';
@@ -29,7 +29,9 @@ export interface GdbSession {
   readonly onStart: () => void;
 }
 
-const TABLES = { gdt: 'the GDT', tss: 'the TSS', idt: "the IDT's gates" } as const;
+const TABLES = { gdt: 'the GDT', tss: 'the TSS', idt: "the IDT's gates", here: 'the next instruction' } as const;
+const IN_16_BIT_CODE =
+  "This is 16-bit code, which gdb decodes wrongly, and without CS's base. The command here shows the next instruction.";
 
 const inQuotes = (text: string): string => `"${text.replace(/["\\]/g, '\\$&')}"`;
 
@@ -67,6 +69,7 @@ export function runGdb(
         `Show ${title} of this CPU, decoded.`,
         'end',
       ]),
+      ...(codeBits(cpus[cpu] as Registers) === 16 ? [`echo ${IN_16_BIT_CODE}\\n`] : []),
       'define hook-quit',
       'set confirm off',
       'end',
@@ -120,8 +123,9 @@ function symbolCommands(symbolMap: SymbolMap, registers: Registers): string[] {
     const { elf, path } = program;
     if (!elf || path === undefined) return [];
     const linked = program.linked(linearIp(registers));
+    // gdb adds the offset in 64 bits, also to the addresses of a 32-bit file.
     const offset = BigInt.asUintN(
-      elf.bits,
+      64,
       linked === undefined || program.linked(registers.ip) === registers.ip ? program.moved(0n) : registers.ip - linked,
     );
     const file = inQuotes(resolve(path));

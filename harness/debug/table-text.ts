@@ -6,6 +6,7 @@ import { details, kindName } from '../../x86/describe.ts';
 import { descriptorTable, entriesOf } from '../../x86/descriptor-table.ts';
 import type { TableRegister } from '../../x86/gdtr.ts';
 import { hex, quadHex } from '../../x86/numbers.ts';
+import { linearIp } from '../../x86/registers.ts';
 import { selectorHex, selectorRegisters } from '../../x86/selector.ts';
 import type { Inspector } from '../live/inspect.ts';
 
@@ -20,6 +21,10 @@ export async function tableText(
     `${title} at ${hex(base)}, limit ${hex(limit)}`;
   const listing = (title: string, register: TableRegister, rows: string[][]): string =>
     [heading(title, register), ...columns(rows).map((row) => `  ${row}`)].join('\n');
+  if (name === 'here') {
+    const instruction = await inspector.instruction(cpu);
+    return `${selectorHex(registers.segments.cs.selector)}:${hex(registers.ip)} (${hex(linearIp(registers))})  ${instruction ?? 'no valid instruction'}`;
+  }
   if (name === 'gdt') {
     const { quads, mode } = await inspector.gdt(cpu);
     const holders = (selector: number): string =>

@@ -3,7 +3,7 @@
 import { Tail } from '../../host/tail.ts';
 
 // biome-ignore lint/suspicious/noControlCharactersInRegex: a terminal's escape sequences
-const ESCAPES = /\x1b(?:\[[\d;?=]*[ -/]*[@-~]|[()][\dA-Z]|[@-Zc])/g;
+export const ESCAPES = /\x1b(?:\[[\d;?=]*[ -/]*[@-~]|[()][\dA-Z]|[@-Zc])/g;
 const UEFI_START = /BdsDxe: starting Boot\w+ "(?!EFI Internal Shell|UiApp)[^"]*"/;
 const [KEPT, LONGEST_LINE] = [4096, 1 << 16];
 

@@ -3,6 +3,7 @@
 import type { Capture } from '../../capture/capture.ts';
 import type { Fault } from '../../capture/cpu-state.ts';
 import type { HistoryEvent } from '../../capture/history/events.ts';
+import { eventsOf } from '../../capture/history/events.ts';
 import type { IdleState } from '../../capture/history/idle-detection.ts';
 import { mayDifferOnBochs } from '../../diagnosis/bochs-cross-check.ts';
 import { linearIp } from '../../x86/registers.ts';
@@ -15,6 +16,7 @@ import { conclude, type ExaminedStop, explained, stopAtFault } from './conclude.
 import { cpuPlaces } from './cpu-places.ts';
 import { deadlockOf } from './deadlock.ts';
 import type { FinalException } from './final-exception.ts';
+import { findSymbols } from './find-symbols.ts';
 import { RunExaminer } from './run-examiner.ts';
 
 const LOG_GAP = {
@@ -37,6 +39,11 @@ export class Boot {
     this.waiter = new StopWaiter(this.run, plan, this.examiner);
     emulator.progress = this.run.boot;
     emulator.listener = this.examiner.listen;
+  }
+
+  /** Whether an exception's handler has yet to come back. */
+  get isHandlerPending(): boolean {
+    return this.examiner.isHandlerPending;
   }
 
   /** Leaves the guest paused. */
@@ -65,14 +72,27 @@ export class Boot {
       { ...reached, crash },
       { hasEnded: waiter.hasEnded, goesOn },
     );
-    if (ending && collected.memory) await boot.locate(ending.fault.registers, collected.memory);
-    const recorded = plan.history ? recorder.finish(goesOn && !ending) : undefined;
-    const fault = ending && (await explained(ending.fault, run, collected, recorded?.history));
-
     const doing = stop.guest ?? (activity.activity === 'dead' ? 'dead' : undefined);
     const hasStopped = doing === 'dead' || doing === 'waiting';
     if (!plan.stops.leader && (plan.failOn || hasStopped || !stop.started)) await printed.readScreen();
     const panic = hasStopped ? printed.panic(doing) : undefined;
+    const [first] = collected.cpus;
+    const lacksSymbols = boot.symbolMap.linkedLabels.length === 0 && first && collected.memory && !plan.replay;
+    const isPlainPass = (): boolean =>
+      !ending &&
+      !panic &&
+      !printed.failure &&
+      doing !== 'waiting' &&
+      stop.kind !== 'timeout' &&
+      !plan.fails?.({ cpus: collected.cpus, stop, history: recorder.history, successCode: plan.successCode });
+    if (lacksSymbols && collected.memory && !isPlainPass()) {
+      const places = eventsOf(recorder.history, 'lgdt', 'lidt', 'ltr').flatMap(({ address }) => address ?? []);
+      await findSymbols(boot, ending?.fault.registers ?? first.registers, places, collected.memory);
+    }
+    if (ending && collected.memory) await boot.locate(ending.fault.registers, collected.memory);
+    const recorded = plan.history ? recorder.finish(goesOn && !ending) : undefined;
+    const fault = ending && (await explained(ending.fault, run, collected, recorded?.history));
+
     const places =
       fault && !fault.meant ? undefined : await cpuPlaces(collected.cpus, boot.symbolMap, collected.memory);
     const controllers = collected.memory && (await guest.controllers?.());

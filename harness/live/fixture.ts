@@ -1,33 +1,67 @@
 // Vitest's `test`, with a `launch` whose machines end with the test.
 
-import { test as base, type TestAPI } from 'vitest';
+import { test as base, type TestAPI, type TestError } from 'vitest';
+import { InputError } from '../../errors/errors.ts';
 import { resultText } from '../../report/terminal.ts';
 import { printableLines } from '../../report/text.ts';
 import { launch } from './launch.ts';
 import type { LiveKernel } from './live-kernel.ts';
 
 const SERIAL_LINES = 8;
+/** The report on a crash may need a second run. */
+const REPORT_MS = 120_000;
 
 export const test: TestAPI<{ launch: typeof launch }> = base.extend<{ launch: typeof launch }>({
   launch: async ({ task, onTestFinished }, use) => {
-    const started: Promise<LiveKernel>[] = [];
+    const machines: LiveKernel[] = [];
+    const starting = new Map<AbortController, Promise<unknown>>();
+    let hasEnded = false;
+    // Under `retry`, the errors of the earlier attempts stay in the list.
+    const earlier = task.result?.errors?.length ?? 0;
+    const ownError = (): TestError | undefined => task.result?.errors?.[earlier];
     // Vitest takes a fixture down before it says how the test went.
     onTestFinished(async () => {
-      const [error] = task.result?.errors ?? [];
-      for (const outcome of await Promise.allSettled(started)) {
-        if (outcome.status === 'rejected') continue;
-        const report = error && error.name !== 'WaitError' && (await reportOf(outcome.value));
-        await outcome.value.close();
-        if (error && report) error.message += `\n\n${report}`;
-      }
+      const error = ownError();
+      const reports = await Promise.all(
+        machines.map((live) =>
+          (error && error.name !== 'WaitError' ? reportOf(live) : Promise.resolve(undefined)).finally(() =>
+            live.close(),
+          ),
+        ),
+      );
+      for (const report of reports) if (error && report) appendTo(error, report);
+    }, REPORT_MS);
+    await use(async (path, options = {}) => {
+      if (hasEnded) throw new InputError('launch: its test has ended');
+      const ending = new AbortController();
+      const signal = options.signal ? AbortSignal.any([options.signal, ending.signal]) : ending.signal;
+      const started = launch(path, { ...options, signal }).then(
+        (live) => machines[machines.push(live) - 1] as LiveKernel,
+      );
+      starting.set(ending, started);
+      return started.finally(() => starting.delete(ending));
     });
-    await use((path, options) => {
-      const live = launch(path, options);
-      started.push(live);
-      return live;
-    });
+    hasEnded = true;
+    for (const ending of starting.keys()) ending.abort(new InputError('the test ended while its kernel was launched'));
+    await Promise.allSettled(starting.values());
+    const isWaiting = machines.some((live) => live.isBusy);
+    if (ownError() || isWaiting) return;
+    const crash = (await Promise.all(machines.map((live) => live.lateCrash()))).find(Boolean);
+    if (crash)
+      throw Object.assign(new Error(`The kernel crashed after the test's last wait.\n\n${crash.message}`), {
+        name: crash.name,
+      });
   },
 });
+
+/** Vitest's JSON reporter prints the stack, which starts with the message as it was. */
+function appendTo(error: TestError, report: string): void {
+  const { message, stack } = error;
+  error.message = `${message}\n\n${report}`;
+  error.stack = stack?.includes(message)
+    ? stack.replace(message, () => error.message)
+    : `${error.message}\n${stack ?? ''}`;
+}
 
 /** Nothing if the test has closed the machine. */
 async function reportOf(live: LiveKernel): Promise<string | undefined> {

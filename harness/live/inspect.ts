@@ -16,6 +16,7 @@ import { isNull } from '../../x86/selector.ts';
 import type { TssBits } from '../../x86/tss.ts';
 import { decodeTss, tssSize } from '../../x86/tss.ts';
 import type { Guest } from '../engines/machine.ts';
+import { instructionAt } from '../recording/exceptions/fault-details.ts';
 
 /** The general registers are there by their 64-bit names in every mode: `rax`, `rsp`. */
 export interface LiveRegisters
@@ -71,8 +72,19 @@ export class Inspector {
 
   /** It writes nothing unless all of it is mapped. A page's rights do not count. */
   async write(address: bigint, bytes: Uint8Array): Promise<void> {
-    for (const { physical, from, size } of await this.pieces(address, bytes.length, WRITE_BYTES, 0))
-      await this.guest.editor.writePhysical(physical, bytes.subarray(from, from + size));
+    for (const { physical, from, size } of await this.pieces(address, bytes.length, WRITE_BYTES, 0)) {
+      const piece = bytes.subarray(from, from + size);
+      const before = Buffer.from(await this.guest.readPhysical(physical, size));
+      await this.guest.editor.writePhysical(physical, piece);
+      if (!before.equals(piece) && before.equals(await this.guest.readPhysical(physical, size)))
+        throw new InputError(
+          `write: the memory at ${hex(address + BigInt(from))} did not change; it is ROM, or there is none`,
+        );
+    }
+  }
+
+  async instruction(index: number): Promise<string | undefined> {
+    return (await instructionAt(await this.cpu(index), new PhysicalMemory(this.guest)))?.text;
   }
 
   async gdt(index: number): Promise<Table> {

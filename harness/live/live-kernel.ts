@@ -18,7 +18,7 @@ import { patternText } from '../recording/run-plan.ts';
 import type { Emulator } from '../recording/start-emulator.ts';
 import type { LiveGate, LiveRegisters } from './inspect.ts';
 import { Inspector } from './inspect.ts';
-import type { LiveRun } from './live-run.ts';
+import type { LiveRun, WaitError } from './live-run.ts';
 import { Transcript } from './transcript.ts';
 
 export interface WaitOptions {
@@ -51,6 +51,7 @@ export class LiveKernel {
   private readonly inspector: Inspector;
   private last: Promise<unknown> = Promise.resolve();
   private closing?: Promise<void>;
+  private calls = 0;
   private sentAtMs = 0;
   /** The screen up to the end of the last match there. */
   private screenRead = '';
@@ -81,7 +82,7 @@ export class LiveKernel {
       const port = on === 'screen' ? undefined : this.ports[on];
       let [match, failed, screen] = [null as RegExpExecArray | null, undefined as string | undefined, ''];
       const search = (text: string): boolean => {
-        match ??= pattern.exec(text);
+        match ??= port ? port.find(pattern) : pattern.exec(text);
         failed ??= failOn && matchingLine(failOn, text, match?.index);
         return match !== null || failed !== undefined;
       };
@@ -89,9 +90,8 @@ export class LiveKernel {
       await this.parts.run.wait({
         name: `${patternText(wanted)} on ${PORT_NAMES[on]}`,
         timeout,
-        isPrinted: () =>
-          port !== undefined &&
-          (match !== null || failed !== undefined || (hasGrown?.() === true && search(port.rest))),
+        isPrinted:
+          port && (() => match !== null || failed !== undefined || (hasGrown?.() === true && search(port.rest))),
         isMet: async () => {
           if (!port && !match) screen = await screenText(this.parts.emulator.guest);
           search(port?.rest ?? screen.slice(readLength(this.screenRead, screen)));
@@ -193,6 +193,16 @@ export class LiveKernel {
     this.parts.run.isInterrupted = true;
   }
 
+  /** @internal */
+  lateCrash(): Promise<WaitError | undefined> {
+    return this.closing ? Promise.resolve(undefined) : this.inTurn('close', () => this.parts.run.lateCrash());
+  }
+
+  /** @internal Whether a wait is under way. */
+  get isBusy(): boolean {
+    return this.calls > 0;
+  }
+
   /** Ends QEMU. A wait that is under way rejects. */
   close(): Promise<void> {
     this.closing ??= this.parts.end();
@@ -225,6 +235,7 @@ export class LiveKernel {
   /** Calls take their turns. Only one that is under way keeps Node from exiting. */
   private inTurn<Value>(call: string, work: () => Promise<Value>): Promise<Value> {
     const timer = setInterval(() => {}, 2 ** 30);
+    this.calls++;
     const done = this.last
       .then(() => this.refuseIfClosed(call))
       .then(work)
@@ -232,7 +243,10 @@ export class LiveKernel {
         this.refuseIfClosed(call);
         throw error;
       })
-      .finally(() => clearInterval(timer));
+      .finally(() => {
+        this.calls--;
+        clearInterval(timer);
+      });
     this.last = done.catch(() => {});
     return done;
   }

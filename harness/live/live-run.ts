@@ -31,6 +31,12 @@ export interface Goal extends Pick<Stops, 'until' | 'after'> {
   readonly isExit?: boolean;
 }
 
+/** A hold at each byte is slow. So after this many looks at the output, a wait lets the guest print freely. */
+const MOST_EXACT_LOOKS = 50_000;
+
+/** After a test's last wait. A handler that is at work then gets further rounds. */
+const [RUN_ON_SECONDS, MOST_ROUNDS] = [0.25, 8];
+
 export class LiveRun {
   /** The last stop. */
   reached: ExaminedStop = { stop: { kind: 'after', text: 'before it ran', started: false } };
@@ -38,6 +44,10 @@ export class LiveRun {
   /** For how long the guest has run in all. */
   ranMs = 0;
   isInterrupted = false;
+  /** Whether the last wait was for a text, and the test has not heard of a crash. After `runTo`, what follows is not its affair. */
+  mayRunOn = false;
+  /** What a wait that was interrupted did not come to. */
+  private unmet?: string;
   /** The result of a boot that has crashed, or that failed before its reset. */
   private failed?: Promise<Result>;
 
@@ -54,14 +64,21 @@ export class LiveRun {
     const isOver = async (): Promise<boolean> =>
       this.isInterrupted || (await goal.isMet?.()) || this.failureOf(goal) !== undefined;
     if (!(await isOver()) && !this.hasEnded) {
-      consoles.isMet = () => goal.isPrinted?.() === true;
+      const { tracePlugin } = this.emulator.guest;
+      let looks = 0;
+      consoles.isMet = () => {
+        if (++looks === MOST_EXACT_LOOKS) tracePlugin?.holdAfterOutput(false);
+        return goal.isPrinted?.() === true;
+      };
+      tracePlugin?.holdAfterOutput(goal.isPrinted !== undefined);
+      this.mayRunOn = goal.isMet !== undefined;
       await this.run({
         until: goal.until,
         after: goal.after,
         timeout: goal.timeout ?? this.plan.stops.timeout,
         isDefaultTimeout: goal.timeout === undefined && this.plan.stops.isDefaultTimeout,
         awaited: { name: goal.name, isMet: isOver },
-      });
+      }).finally(() => tracePlugin?.holdAfterOutput(false));
       // What is still in the pipe may be the very text.
       if (this.reached.stop.kind !== 'after') await this.emulator.guest.settle();
       if (goal.until && this.reached.stop.kind === 'breakpoint') return;
@@ -72,13 +89,19 @@ export class LiveRun {
       (goal.isExit ? stop.status !== undefined && !crash : goal.after !== undefined && stop.kind === 'after');
     const failure = this.failureOf(goal);
     if (isMet && !failure) return;
-    if (this.isInterrupted) throw new InputError(`the test ended while it waited for ${goal.name}`);
+    if (this.isInterrupted) {
+      this.unmet = goal.name;
+      if (!crash) this.reached = { stop: { ...stop, kind: 'timeout', text: 'when the test ended' } };
+      throw new InputError(`the test ended while it waited for ${goal.name}`);
+    }
+    this.mayRunOn = false;
     throw this.errorOf(await this.audit(failure ? undefined : goal.name, failure));
   }
 
   /** `missed` is what a wait did not come to. */
-  async audit(missed?: string, failure?: Printed): Promise<Result> {
+  async audit(missed = this.unmet, failure?: Printed): Promise<Result> {
     const { stop, crash } = this.reached;
+    if (crash) this.mayRunOn = false;
     if (crash) this.failed ??= this.read({ ...this.reached, stop: { ...stop, missed: undefined } }, false);
     // That a wait has failed says nothing about a later audit.
     const shown: Stop =
@@ -86,6 +109,20 @@ export class LiveRun {
         ? { ...stop, missed }
         : { ...stop, kind: 'after', missed, guest: undefined, owesExit: undefined };
     return this.failed ?? this.read({ stop: shown }, true, failure);
+  }
+
+  /** Lets the kernel go on for a moment after a test's last wait. Gives the report, if it crashes then. */
+  async lateCrash(): Promise<WaitError | undefined> {
+    if (!this.mayRunOn) return undefined;
+    this.emulator.consoles.isMet = undefined;
+    for (let round = 0; !this.hasEnded && round < MOST_ROUNDS; round++) {
+      await this.run({ after: RUN_ON_SECONDS, timeout: this.plan.stops.timeout });
+      await this.emulator.guest.settle();
+      if (this.reached.stop.kind !== 'after' || !this.boot.isHandlerPending) break;
+    }
+    const { crash, stop } = this.reached;
+    const result = crash || stop.guest === 'dead' ? await this.audit() : undefined;
+    return result?.capture.fault && !result.ok ? this.errorOf(result) : undefined;
   }
 
   private get hasEnded(): boolean {

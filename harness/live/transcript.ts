@@ -1,7 +1,12 @@
 // All that a port has printed, and how far a test has read it.
 
+import { ESCAPES } from '../engines/serial.ts';
+
 /** Up to this length, unread text is searched again at each new byte. */
-const SHORT = 4096;
+const SHORT = 16_384;
+// biome-ignore lint/suspicious/noControlCharactersInRegex: the start of a terminal's escape sequence
+const UNFINISHED_ESCAPE = /\x1b(\[[\d;?=]*)?$/;
+const NAMES_ESCAPE = /\\x1b|\\u001b|\\033|\\\[/i;
 
 export class Transcript {
   text = '';
@@ -12,13 +17,23 @@ export class Transcript {
     this.unread += more;
   }
 
+  /** What has not been read, without its colour codes. */
   get rest(): string {
-    return this.unread;
+    return this.unread.includes('\x1b') ? this.unread.replace(ESCAPES, '').replace(UNFINISHED_ESCAPE, '') : this.unread;
   }
 
-  /** Moves on to the end of this match of `rest`. */
-  consume(match: RegExpExecArray): void {
-    this.unread = this.unread.slice(match.index + match[0].length);
+  /** A pattern that may spell out a colour code is tried on the raw text too. */
+  find(pattern: RegExp): RegExpExecArray | null {
+    const mayNameEscape = pattern.source.includes('\x1b') || NAMES_ESCAPE.test(pattern.source);
+    return pattern.exec(this.rest) ?? (mayNameEscape ? pattern.exec(this.unread) : null);
+  }
+
+  /** Moves on to the end of a match that `find` gave. */
+  consume({ index, input, 0: found }: RegExpExecArray): void {
+    let end = index + found.length;
+    if (!input.includes('\x1b'))
+      for (const code of this.unread.matchAll(ESCAPES)) if (code.index < end) end += code[0].length;
+    this.unread = this.unread.slice(end);
   }
 
   /** A test of whether enough has come for a new search. It keeps the cost of a flood in proportion to its length. */

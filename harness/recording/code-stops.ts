@@ -57,7 +57,9 @@ export class CodeStops {
       const state = until?.state ?? registers;
       const isSame =
         Object.entries(state.general).every(
-          ([name, value]) => (name !== 'rsp' && !until?.isExact) || value === registers.general[name],
+          ([name, value]) =>
+            (name !== 'rsp' && !until?.isExact) ||
+            ((value ^ (registers.general[name] ?? 0n)) & (until?.isLoose ? 0xfffn : -1n)) === 0n,
         ) && state.segments.cs.selector === registers.segments.cs.selector;
       // A kernel that runs may have patched its own code, and no loader lives in the higher half.
       if (until && isSame && (await isAt(until, hasEntered || until.address >= 0x8000_0000n)) && this.passes-- <= 0) {

@@ -66,6 +66,8 @@ export interface Stops {
     readonly name: string;
     readonly state?: Registers;
     readonly isExact?: boolean;
+    /** Compares the registers only within their page, as a loader may place the stack anew at each boot. */
+    readonly isLoose?: boolean;
     readonly passes?: number;
   };
   readonly untilSerial?: string | RegExp;

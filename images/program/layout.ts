@@ -38,6 +38,8 @@ export const [LOW_END, HIGH_START, HIGH_END] = [0x9_f000, 0x10_0000, 60 << 20];
 const WINDOW = 0x1000_0000n;
 
 const TSS_STACK = 0x4000;
+/** Room above the stack of `_start` for the zeros that end its arguments, environment and auxiliary vector. */
+const PROCESS_BLOCK = 64;
 
 const isRam = (address: bigint, size: number): boolean =>
   address + BigInt(size) <= LOW_END || (address >= HIGH_START && address + BigInt(size) <= HIGH_END);
@@ -133,7 +135,8 @@ export function layOutProgram(program: UserProgram, subject: ResolvedTable): Pro
       DATA: roles.data ?? 0,
       TSS: roles.tss ?? 0,
       LDT: roles.ldt ?? 0,
-      STACK: home + BigInt(PAGE + stackSize),
+      // The call to the entry pushes its return address, so that a program may return.
+      STACK: home + BigInt(PAGE + stackSize - (program.startsAsProcess ? PROCESS_BLOCK - bits / 8 : 0)),
       ENTRY: program.entry,
     };
     const memory = space.render();

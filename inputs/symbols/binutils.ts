@@ -7,7 +7,7 @@ const MOST_OUTPUT = 32 << 20;
 
 /** Empty where the file has no debug information, or the tool is not installed. */
 export async function askBinutils(
-  { elf, path }: SymbolMap,
+  { debugFile: { elf, path } }: SymbolMap,
   name: 'addr2line' | 'nm' | 'objdump' | 'readelf',
   args: (elf: string) => string[],
   signal?: AbortSignal,
@@ -17,6 +17,12 @@ export async function askBinutils(
     (name === 'addr2line' ? locate(name) : findCommand(name));
   if (!tool || path === undefined) return '';
   return (
-    await tryTool(tool, args(resolve(path)), { cwd: process.cwd(), seconds: 20, signal, mostOutput: MOST_OUTPUT })
+    await tryTool(tool, args(resolve(path)), {
+      cwd: process.cwd(),
+      seconds: 20,
+      signal,
+      mostOutput: MOST_OUTPUT,
+      env: { LC_ALL: 'C' },
+    })
   ).output;
 }

@@ -2,6 +2,7 @@
 
 import { resolve } from 'node:path';
 import type { Structure } from '../../diagnosis/origin/declared-layout.ts';
+import { readNumber } from '../../x86/numbers.ts';
 import { askBinutils } from './binutils.ts';
 import type { SourceLine } from './source-files.ts';
 import { lineOf } from './source-files.ts';
@@ -13,6 +14,8 @@ interface Entry {
   readonly children: Entry[];
   /** The names of its unit's files, by their number. */
   readonly files: ReadonlyMap<number, string>;
+  /** Where its unit's addresses start in .debug_addr. */
+  readonly addressBase: number;
 }
 
 const isStructure = ({ tag }: Entry): boolean => tag === 'structure_type' || tag === 'class_type';
@@ -21,6 +24,7 @@ const numberOf = (entry: Entry | undefined, name: string): number =>
 
 export class DwarfTypes {
   private readonly entries = new Map<number, Entry>();
+  private addresses?: Buffer;
 
   static async read(symbolMap: SymbolMap, signal?: AbortSignal): Promise<DwarfTypes> {
     const dump = (part: string): Promise<string> =>
@@ -46,18 +50,35 @@ export class DwarfTypes {
       );
       const parent = open[Number(depth) - 1];
       const files = parent?.files ?? filesOf(tables.get(Number(attributes.stmt_list)) ?? '', attributes.comp_dir ?? '');
-      const entry = { tag, attributes, children: [], files };
+      const entry = {
+        tag,
+        attributes,
+        children: [],
+        files,
+        addressBase: parent?.addressBase ?? Number(attributes.addr_base ?? 0),
+      };
       parent?.children.push(entry);
       open[Number(depth)] = entry;
       this.entries.set(Number.parseInt(offset, 16), entry);
     }
   }
 
+  /** In hexadecimal. With DW_OP_addrx, which clang uses, the entry holds an index into its unit's part of .debug_addr. */
+  private addressOf({ attributes: { location = '' }, addressBase }: Entry): string | undefined {
+    const index = /\(DW_OP_addrx <(?:0x)?([\da-f]+)>\)/.exec(location)?.[1];
+    const { elf } = this.symbolMap.debugFile;
+    if (index === undefined || !elf) return /\(DW_OP_addr: (\w+)\)/.exec(location)?.[1];
+    this.addresses ??= elf.sectionBytes(/^\.debug_addr$/);
+    return readNumber(this.addresses, addressBase + (Number.parseInt(index, 16) * elf.bits) / 8, elf.bits / 8).toString(
+      16,
+    );
+  }
+
   /** The innermost structure of a static variable that starts at this address. */
   structureAt(address: bigint): Structure | undefined {
     const linked = this.symbolMap.linked(address) ?? -1n;
     for (const entry of this.entries.values()) {
-      const start = entry.tag === 'variable' && /\(DW_OP_addr: (\w+)\)/.exec(entry.attributes.location ?? '')?.[1];
+      const start = entry.tag === 'variable' && this.addressOf(entry);
       const type = start
         ? (this.typeOf(this.linkOf(entry, 'specification') ?? entry) ?? this.typeOf(entry))
         : undefined;

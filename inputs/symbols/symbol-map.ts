@@ -7,6 +7,7 @@ import { fitting, parseNumber } from '../../x86/numbers.ts';
 import { CR0 } from '../../x86/register-bits.ts';
 import { linearIp, type Registers } from '../../x86/registers.ts';
 import type { Elf, ElfSymbol } from '../elf.ts';
+import { debugFileOf } from '../elf.ts';
 import { findSymbol, symbolAt, symbolsNamed } from './lookup.ts';
 
 /** Enough code to occur only once in a kernel. */
@@ -18,15 +19,38 @@ export class SymbolMap implements LinkedProgram {
   private slide = 0n;
   /** Load addresses that the file does not give, by the linked address of their segment. */
   private readonly placed = new Map<bigint, bigint>();
+  /** What reports call the file, if gdtlab has found it by itself. */
+  foundIn?: string;
+  private linkedFile?: { readonly elf?: Elf; readonly path?: string };
   private table?: readonly ElfSymbol[];
   private readonly known = new Map<bigint, string | undefined>();
 
   constructor(
-    readonly elf?: Elf,
-    readonly path?: string,
+    public elf?: Elf,
+    public path?: string,
     /** More programs of the same run, such as the kernel's loader. */
     private readonly others: readonly SymbolMap[] = [],
   ) {}
+
+  /** Where the symbols and the debug information are. */
+  get debugFile(): { readonly elf?: Elf; readonly path?: string } {
+    const { elf, path } = this;
+    this.linkedFile ??= elf && path ? debugFileOf(elf, path) : { elf, path };
+    return this.linkedFile;
+  }
+
+  /** Takes over a file that was found to match the guest. */
+  adopt({ elf, path, slide }: SymbolMap, name: string): void {
+    [this.elf, this.path, this.slide, this.foundIn, this.table, this.linkedFile] = [
+      elf,
+      path,
+      slide,
+      name,
+      undefined,
+      undefined,
+    ];
+    this.known.clear();
+  }
 
   get all(): SymbolMap[] {
     return [this, ...this.others];
@@ -58,8 +82,8 @@ export class SymbolMap implements LinkedProgram {
       : labels;
   }
 
-  private get linkedLabels(): readonly ElfSymbol[] {
-    this.table ??= this.elf?.labels ?? [];
+  get linkedLabels(): readonly ElfSymbol[] {
+    this.table ??= this.debugFile.elf?.labels ?? [];
     return this.table;
   }
 
@@ -150,7 +174,7 @@ export class SymbolMap implements LinkedProgram {
       if (!this.elf)
         throw new InputError(`${file}: ${flag} ${name} needs symbols; name the kernel's ELF file with --symbols`);
       try {
-        const symbol = findSymbol(this.elf.labels, String(name));
+        const symbol = findSymbol(this.linkedLabels, String(name));
         // The parts that a compiler splits off, and NASM's local labels, carry the function's name and a dot.
         const own = new Set([demangle(symbol.name), symbolAt(this.linkedLabels, symbol.address)]);
         return (address) => {

@@ -70,10 +70,10 @@ async function grubCd(cwd: string): Promise<string> {
 export async function benchSmall(folder: string): Promise<void> {
   const [correct, crashing] = [await smallKernel(folder, 'CORRECT'), await smallKernel(folder, 'CRASHING')];
   const cd = await grubCd(join(folder, 'cd'));
-  for (const [name, status, option, image, target, ...flags] of [
-    ['a small kernel', 0, '-kernel', correct, 2.5],
-    ['the same, crashing, with `--no-origin`', 1, '-kernel', crashing, 3.5, '--no-origin'],
-    ['the same, on a GRUB CD', 0, '-cdrom', cd, 2.5],
+  for (const [name, status, option, image, ...flags] of [
+    ['a small kernel', 0, '-kernel', correct],
+    ['a small kernel that crashes, with `--no-origin`', 1, '-kernel', crashing, '--no-origin'],
+    ['a small kernel on a GRUB CD', 0, '-cdrom', cd],
   ] as const) {
     const check: Work = async () => {
       const { exitCode, stderr } = await execa(process.execPath, [BIN, 'check', image, '--engine', 'qemu', ...flags], {
@@ -88,14 +88,14 @@ export async function benchSmall(folder: string): Promise<void> {
       check,
     );
     const figures = `${ms(checked)}; \`node -e 0\` ${ms(start)}, bare QEMU ${ms(bare)}`;
-    report(`\`check\` of ${name}`, figures, checked / (start + bare), target);
+    report(`\`check\` of ${name}`, figures, checked / (start + bare));
   }
   const failing =
     (...flags: string[]): Work =>
     () =>
       execa(process.execPath, [BIN, 'check', crashing, '--engine', 'qemu', ...flags], { reject: false });
   const [traced = 0, untraced = 0] = await medians(11, failing(), failing('--no-origin'));
-  report('what the origin adds to that crash, against 3 s', ms(traced - untraced), (traced - untraced) / 3000, 1);
+  report('that crash with its origin', `${ms(traced)}; without it ${ms(untraced)}`, traced / untraced);
 }
 
 export async function benchLinux(folder: string): Promise<void> {
@@ -109,7 +109,7 @@ export async function benchLinux(folder: string): Promise<void> {
     work,
     gdtlab(...args, '--no-history'),
   );
-  report('`check` of Linux', `${ms(recorded)}; bare QEMU ${ms(plain)}`, recorded / plain, 2);
-  report("Node's peak memory for that, against 300 MiB", `${mib().toFixed(0)} MiB`, mib() / 300, 1);
-  report('the same with `--no-history`', ms(checked), checked / plain, 1.3);
+  report('`check` of Linux', `${ms(recorded)}; bare QEMU ${ms(plain)}`, recorded / plain);
+  report("Node's peak memory for that, in hundreds of MiB", `${mib().toFixed(0)} MiB`, mib() / 100);
+  report('the same with `--no-history`', ms(checked), checked / plain);
 }

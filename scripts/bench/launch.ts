@@ -26,17 +26,19 @@ export async function benchLaunch(folder: string): Promise<void> {
     return join(folder, name);
   };
   const first = script('first.mjs', '');
-  const [own = 0, empty = 0, bare = 0] = await medians(
+  writeFileSync(join(folder, 'import.mjs'), `import '${LIBRARY}';`);
+  const [imported = 0, own = 0, empty = 0, bare = 0] = await medians(
     21,
+    () => node(join(folder, 'import.mjs')),
     () => node(first),
     () => node('-e', '0'),
     () => bareQemu('booted', '-kernel', kernel),
   );
+  report('importing the library', `${ms(imported)}; \`node -e 0\` ${ms(empty)}`, imported / empty);
   report(
     'launch to the first line',
     `${ms(own)}; node ${ms(empty)} plus a bare QEMU ${ms(bare)}`,
     own / (empty + bare),
-    2,
   );
 
   const rounds = script(
@@ -56,13 +58,11 @@ export async function benchLaunch(folder: string): Promise<void> {
     'type, waitFor and read',
     `${round.toFixed(2)} ms; bare sockets ${bareRound.toFixed(2)} ms`,
     round / bareRound,
-    3,
   );
   report(
     'memory after 10,000 rounds against 1,000',
     `${late.toFixed(0)} MiB against ${early.toFixed(0)} MiB`,
     late / early,
-    1.3,
   );
 }
 

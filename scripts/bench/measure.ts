@@ -4,6 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import { echo } from 'zx';
+import { packageRoot } from '../../host/package-root.ts';
 import { range } from '../../x86/numbers.ts';
 import { BIN } from '../compile.ts';
 
@@ -46,10 +47,15 @@ export function withPeak(folder: string, ...args: string[]): { work: Work; mib: 
   return { work, mib: () => peak };
 }
 
-export function report(work: string, figures: string, ratio: number, target: number, atLeast = false): void {
-  const met = atLeast ? ratio >= target : ratio <= target;
-  if (!met) process.exitCode = 1;
-  echo(
-    `| ${work} | ${figures} | ${ratio.toFixed(2)} | ${atLeast ? 'at least' : 'at most'} ${target} | ${met ? 'met' : 'MISSED'} |`,
-  );
+/** Ratios vary by a tenth from run to run, and more on a shared host. */
+const CLEARLY_WORSE = 1.35;
+
+/** Fails the benchmark if the ratio is clearly worse than the one that docs/performance.md gives for this work. */
+export function report(work: string, figures: string, ratio: number, isMoreBetter = false): void {
+  const rows = readFileSync(join(packageRoot(), 'docs/performance.md'), 'utf8').split('\n');
+  const documented = Number(rows.find((row) => row.startsWith(`| ${work} |`))?.split('|')[3]);
+  const isWorse = isMoreBetter ? ratio * CLEARLY_WORSE < documented : ratio > documented * CLEARLY_WORSE;
+  const remark = Number.isNaN(documented) ? ' not in the docs' : isWorse ? ` clearly worse than ${documented}` : '';
+  if (remark) process.exitCode = 1;
+  echo(`| ${work} | ${figures} | ${ratio.toFixed(2)} |${remark}`);
 }

@@ -111,7 +111,6 @@ export async function benchRun(folder: string): Promise<void> {
       `\`run\` of 500,000 ${name}`,
       `${ms(run)}; \`node -e 0\` ${ms(start)}, plain QEMU ${ms(bare)}`,
       run / (start + bare),
-      2,
     );
   }
 
@@ -124,7 +123,7 @@ export async function benchRun(folder: string): Promise<void> {
       await cpuTime(process.execPath, BIN, 'run', '--keep-running', '--', ...suite),
     ]);
   const [plain = 0, run = 0] = rounds.sort(([a, b], [c, d]) => b / a - d / c)[2] ?? [];
-  report(`CPU time of a suite of ${SUITE_TESTS} short tests`, `${ms(run)}; plain ${ms(plain)}`, run / plain, 1.5);
+  report(`CPU time of a suite of ${SUITE_TESTS} short tests`, `${ms(run)}; plain ${ms(plain)}`, run / plain);
 
   const peaks: number[] = [];
   for (const count of [5_000_000, 50_000_000]) {
@@ -137,6 +136,5 @@ export async function benchRun(folder: string): Promise<void> {
     "Node's peak memory for 50 million system calls against 5 million",
     `${long.toFixed(0)} MiB against ${short.toFixed(0)} MiB`,
     long / short,
-    1.3,
   );
 }

@@ -31,7 +31,7 @@ export interface GuestParts {
   readonly recording: Recording;
   readonly consoles: Consoles;
   readonly followed: readonly FollowedFile[];
-  readonly tracing: Omit<TracerSetup, 'registersOf' | 'mayUsePort'>;
+  readonly tracing: Omit<TracerSetup, 'registersOf' | 'mayUsePort' | 'hasPrintedEnough'>;
   readonly plugin?: QemuTracePlugin;
   readonly exitPort?: ExitPort;
   /** Leads to the first serial port. */
@@ -52,6 +52,8 @@ export class QemuGuest extends QemuMachine implements Guest {
   started = false;
   private readonly ram: Ram;
   private isFrozen = false;
+  /** Whether gdtlab has paused it, so that a breakpoint where it stands has yet to be hit. */
+  private isPausedInTime = false;
   private atExit?: Promise<Registers[]>;
 
   constructor(readonly parts: GuestParts) {
@@ -64,6 +66,10 @@ export class QemuGuest extends QemuMachine implements Guest {
     this.tracer = new Tracer({
       ...parts.tracing,
       registersOf: async (cpu) => (await super.registers(cpu))[0] as Registers,
+      hasPrintedEnough: () => {
+        this.readConsoles();
+        return this.running && parts.consoles.isMet?.() === true;
+      },
       mayUsePort: (registers, port) => mayUsePort(registers, port, new PhysicalMemory(this)),
     });
   }
@@ -193,6 +199,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   async pause(): Promise<GuestEvent | undefined> {
     if (this.running) await this.tracer.stopWith(() => this.qmp.execute('stop'));
     if (this.running && (this.exitStatus !== undefined || this.hasEvent('SHUTDOWN'))) return this.advance(EVENT_MS);
+    this.isPausedInTime ||= this.running;
     this.running = false;
     return undefined;
   }
@@ -292,7 +299,8 @@ export class QemuGuest extends QemuMachine implements Guest {
   /** A CPU that stands on a breakpoint has to step off it first. */
   private async resume(): Promise<void> {
     if (!this.started) await this.built();
-    else for (const address of await this.editor.reached()) await this.editor.step(address);
+    else if (!this.isPausedInTime) for (const address of await this.editor.reached()) await this.editor.step(address);
+    this.isPausedInTime = false;
     // A step may have ended the guest.
     const shutdown = this.qmp.events.filter(({ event }) => event === 'SHUTDOWN');
     this.qmp.events = shutdown.length > 0 && this.started ? [...shutdown, { event: 'STOP' }] : [];

@@ -62,6 +62,7 @@ export async function startQemuGuest(
     ...(exitDevice && { 'exit-port': exitDevice.port, 'exit-size': exitDevice.size }),
     ...(recording.mayMuteLog && !logItems.includes('int') && !logItems.includes('all') && { mute: 'on' }),
     ...(users && { 'users-qemu': 'on' }),
+    ...(recording.takesInput && { driven: 'on' }),
     ...(recording.recordFile && { record: recording.recordFile }),
   };
   // Under shutdown=pause a panic that the guest reports would not end QEMU as the user has asked.

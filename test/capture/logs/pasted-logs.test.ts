@@ -1,5 +1,6 @@
 // Logs as people paste them. The layouts are those of Bochs 2.7, QEMU 7.2 and VirtualBox 7.
 
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { explain } from '../../../harness/index.ts';
 import { file, firstWords, fixture, gdtlab, serious } from '../../support.ts';
@@ -104,3 +105,8 @@ test.each([
 ])('the code in %s is not judged as descriptors', (name, text) =>
   expect(explain(file(name, text))).rejects.toThrow(/built at run time|machine code/),
 );
+
+test("VirtualBox's log is read for the CPU that crashed", async () => {
+  const { findings } = await explain(join(import.meta.dirname, '../../fixtures/logs/virtualbox-two-cpus.log'));
+  expect(findings[0].event).toContain('mov ds, eax');
+});

@@ -25,17 +25,27 @@ const SIGNS = {
 };
 const SHIFTED_DIGITS = ')!@#$%^&*(';
 const NAMED =
-  /^([a-z\d]|f([1-9]|1[0-2])|kp_(\d|add|subtract|multiply|divide|decimal|enter)|(shift|ctrl|alt)(_r)?|meta_[lr]|esc|up|down|left|right|home|end|pgup|pgdn|insert|delete|(caps|num|scroll)_lock|print|pause|sysrq|menu)$/;
+  /^([a-z\d]|f([1-9]|1[0-2])|kp_(\d|add|subtract|multiply|divide|decimal|enter)|(shift|ctrl|alt)(_r)?|meta_[lr]|esc|up|down|left|right|home|end|pgup|pgdn|insert|delete|(caps|num|scroll)_lock|print|pause|sysrq|compose)$/;
 const ALIASES = new Map([
   ['enter', 'ret'],
   ['escape', 'esc'],
   ['space', 'spc'],
+  ['return', 'ret'],
+  ['del', 'delete'],
+  ['ins', 'insert'],
+  ['control', 'ctrl'],
+  ['meta', 'meta_l'],
+  ['pageup', 'pgup'],
+  ['pagedown', 'pgdn'],
+  // QEMU's own "menu" has no PS/2 scan code.
+  ['menu', 'compose'],
 ]);
 const [STATUS_PORT, OUTPUT_FULL] = ['0x64', 1];
 
 /** The name of a key or a chord, such as "ret" or "ctrl-c". Anything else is text. */
 export function chordsOf(keys: string): Chord[] {
-  const names = keys.split('-').map((name) => ALIASES.get(name) ?? name);
+  // A single letter keeps its case, as it is text.
+  const names = (keys.length > 1 ? keys.toLowerCase() : keys).split('-').map((name) => ALIASES.get(name) ?? name);
   const isChord = names.slice(0, -1).every((name) => /^(shift|ctrl|alt|meta)/.test(name));
   if (isChord && names.every((name) => NAMED.test(name) || Object.values(SIGNS).includes(name))) return [names];
   return [...keys].map((letter) => {

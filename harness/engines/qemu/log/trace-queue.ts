@@ -46,14 +46,23 @@ export class TraceQueue {
     this.working ??= this.work();
   }
 
-  /** Runs `stop`, which ends only if no CPU is kept waiting. It is left out if `isOver` holds by then. */
-  async hurry(stop: () => Promise<unknown>, isOver: () => boolean): Promise<void> {
+  /** Runs `stop`, which ends only if no CPU is kept waiting. It is left out if `isOver` holds by then.
+   * With `untilStopIsHeard`, a waiting CPU goes on only after that, and so runs no further block. */
+  async hurry(
+    stop: () => Promise<unknown>,
+    isOver: () => boolean,
+    untilStopIsHeard?: () => Promise<void>,
+  ): Promise<void> {
     // What is being read now is read in peace.
     await this.current;
     if (isOver()) return;
+    const stopping = untilStopIsHeard && stop();
+    // Its failure is met below.
+    stopping?.catch(() => {});
+    await untilStopIsHeard?.();
     this.hurried = true;
     this.answerAll();
-    await stop().finally(() => {
+    await (stopping ?? stop()).finally(() => {
       this.hurried = false;
     });
   }
@@ -98,7 +107,7 @@ export class TraceQueue {
     const rescue = setInterval(() => this.ends.silenceMs() >= DEAF_MS && this.answerAll(), DEAF_MS / 4);
     let result: unknown;
     try {
-      result = await this.handler(note, await this.ends.registersOf(note.cpu));
+      result = await this.handler(note, note.name === 'printed' ? undefined : await this.ends.registersOf(note.cpu));
     } finally {
       clearInterval(rescue);
       if (result !== 'keep') this.answer(note);

@@ -1,6 +1,7 @@
 // Turns QEMU's log, with the plugin's notes in it, into trace events. It deals itself with the notes that are about QEMU.
 
 import type { Socket } from 'node:net';
+import { untilAsleep } from '../../../../host/process-info.ts';
 import type { AwaitedSocket } from '../../../../host/socket.ts';
 import type { Registers } from '../../../../x86/registers.ts';
 import type { Delivery, Listener, TraceReason } from '../../trace-events.ts';
@@ -20,6 +21,8 @@ const NO_OPERAND = 2n ** 64n - 1n;
 const [STILL_WAITING, EXITING] = ['w', 'x'].map((letter) => letter.charCodeAt(0));
 /** After so many reminders of a note that has not come, it is lost. */
 const MOST_REMINDERS = 4;
+/** How long the note that follows a printed byte is waited for. */
+const NOTE_MS = 200;
 /** The data ports of COM1 to COM4, and the debug console. */
 const OUTPUT_PORTS = [0x3f8, 0x2f8, 0x3e8, 0x2e8, 0xe9];
 
@@ -35,6 +38,8 @@ export interface TracerSetup {
   /** False if the CPU will refuse an OUT to this port. */
   readonly mayUsePort: (registers: Registers, port: number) => Promise<boolean>;
   readonly registersOf: (cpu: number) => Promise<Registers>;
+  /** Whether what the guest has printed by now ends a test's wait. */
+  readonly hasPrintedEnough: () => boolean;
 }
 
 export class Tracer {
@@ -49,6 +54,7 @@ export class Tracer {
   isMuted = false;
   private readonly stream: LogStream;
   private readonly queue: TraceQueue;
+  private isHeldAtText = false;
   private reminders = 0;
   private isReleased = false;
 
@@ -89,7 +95,13 @@ export class Tracer {
 
   /** Runs a command that stops the CPUs, unless one waits before its exit. */
   async stopWith(stop: () => Promise<unknown>): Promise<void> {
-    await this.queue.hurry(stop, () => this.exiting !== undefined && !this.isReleased);
+    const { pid } = this.setup.qemu.process;
+    // The text may have been read before the note of its last byte.
+    if (this.setup.plugin?.state.word('holdsAfterOutput') && this.setup.hasPrintedEnough())
+      await this.untilHeldAtText();
+    const untilHeard = this.isHeldAtText ? () => untilAsleep(pid) : undefined;
+    await this.queue.hurry(stop, () => this.exiting !== undefined && !this.isReleased, untilHeard);
+    this.isHeldAtText = false;
   }
 
   /** The plugin is told of the silence before it starts, and after it has ended. */
@@ -117,6 +129,19 @@ export class Tracer {
     this.setup.plugin?.state.close();
   }
 
+  /** Without a note, as for a byte that a REP OUTS has printed, the CPU has run on. */
+  private async untilHeldAtText(): Promise<void> {
+    await this.setup.qemu.process.changes.until(() => this.isHeldAtText || undefined, NOTE_MS);
+  }
+
+  private async afterOutput(deliveries: Note['deliveries'] = []): Promise<'keep' | undefined> {
+    for (const delivery of deliveries) await this.setup.listener(delivery);
+    if (!this.setup.hasPrintedEnough()) return undefined;
+    this.isHeldAtText = true;
+    this.setup.qemu.process.changes.notify();
+    return 'keep';
+  }
+
   private heard(byte: number): void {
     const socket = this.setup.plugin?.socket;
     if (byte === EXITING) void this.queue.drained().then(() => socket?.close());
@@ -132,6 +157,7 @@ export class Tracer {
     if (item.kind === 'delivery') return listener(item);
     const { name, cpu, site, next, detail, deliveries, position } = item;
     if (name === 'store') return listener({ kind: 'store', cpu, site, physical: next, size: Number(detail) });
+    if (name === 'printed') return this.afterOutput(deliveries);
     if (name === 'wrmsr' && registers) this.msrs.add(cpu, registers);
     const port = Number(BigInt.asUintN(16, registers?.general.rdx ?? 0n));
     if (name === 'exit' || (name === 'out' && this.isExit(port))) return this.beforeExit(item, registers as Registers);

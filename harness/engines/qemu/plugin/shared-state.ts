@@ -4,7 +4,7 @@ import { closeSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs
 import { EnvironmentError } from '../../../../errors/errors.ts';
 import { toBytes, toQuads } from '../../../../x86/numbers.ts';
 
-const LAYOUT_VERSION = 4n;
+const LAYOUT_VERSION = 5n;
 export const [MOST_CPUS, MOST_RANGES, MOST_MARKS, MOST_LOOP_WORDS] = [256, 256, 512, 512];
 export const PAGE = 4096;
 const [WORD, RAN_BITS] = [8, 2 ** 25];
@@ -46,6 +46,7 @@ const STATE = {
   probe: WORD,
   probedCpu: WORD,
   holdsOutput: WORD,
+  holdsAfterOutput: WORD,
   watchesFirmware: WORD,
   rangeCount: WORD,
   markCount: WORD,
@@ -64,7 +65,7 @@ const STATE = {
   loopPolls: WORD,
   loopWordCount: WORD,
   loopWords: WORD * MOST_LOOP_WORDS,
-  cacheLine: 4 * WORD,
+  cacheLine: 3 * WORD,
   cpus: sum(Object.values(CPU)) * MOST_CPUS,
   ran: RAN_BITS / 8,
 };

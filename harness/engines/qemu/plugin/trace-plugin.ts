@@ -109,6 +109,10 @@ export class QemuTracePlugin implements TracePlugin {
     this.state.write('holdsOutput', [BigInt(on)]);
   }
 
+  holdAfterOutput(on: boolean): void {
+    this.state.write('holdsAfterOutput', [BigInt(on)]);
+  }
+
   probeLoop(cpu: number | undefined): bigint {
     if (cpu !== undefined) this.state.write('probedCpu', [BigInt(cpu)]);
     const number = cpu === undefined ? 0n : ++this.probes;
