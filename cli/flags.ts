@@ -39,12 +39,14 @@ export function readingFlags(command: Command): Command {
     .optionsGroup('Reading a table:')
     .addOption(new Option('--mode <mode>', 'by default long if a code segment has L=1').choices(['protected', 'long']))
     .option('--symbol <name>', 'where the table is in an ELF file or a source')
-    .option('-D, --define <name=value>', 'for a source; may be repeated', repeated)
+    .option('-D, --define <name=value>', 'define a macro for a source file; may be repeated', repeated)
     .option('-I, --include <folder>', "where a source's included files are; may be repeated", repeated)
-    .addOption(new Option('--input-format <format>', 'by default the contents decide').choices(inputFormats))
+    .addOption(
+      new Option('--input-format <format>', "the file's format; by default its contents decide").choices(inputFormats),
+    )
     .option('--base <address>', "the GDTR's base; by default a free address", big)
     .option('--limit <n>', "the GDTR's limit; by default the size minus 1", (text) => Number(big(text)))
-    .option('--clear-busy', 'take a dump of a running system as it was before LTR');
+    .option('--clear-busy', "clear each TSS's busy bit, which a dump of a running system has set");
 }
 
 export function tableFlags(command: Command): Command {
@@ -74,9 +76,13 @@ export function kernelFlags(command: Command): Command {
     .option('--until-serial <text>', 'when the serial port shows this')
     .option('--after <seconds>', 'after so long', seconds)
     .optionsGroup('The history:')
-    .option('--symbols <file>', "the kernel's ELF file, for a disk or a CD; a loader's may come before it", repeated)
+    .option(
+      '--symbols <file>',
+      "the kernel's ELF file, if gdtlab does not find it; a loader's may come before it",
+      repeated,
+    )
     .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
-    .option('--no-history', 'judge the last state only')
+    .option('--no-history', 'record nothing on the way, and judge only the last state')
     .option('--no-origin', 'do not run a failing kernel again to trace its bad value')
     .option('--prove', 'run again with each fix made in the guest, and say what happened')
     .optionsGroup("The kernel's own result:")
@@ -86,7 +92,7 @@ export function kernelFlags(command: Command): Command {
     .option('--fail-on <pattern>', 'fail if this regular expression matches on a serial port, port 0xe9 or the screen')
     .optionsGroup('Regression checks:')
     .option('--snapshot <file>', 'compare with a snapshot')
-    .option('--update', 'write the snapshot')
+    .option('--update', 'write the snapshot, in place of comparing with it')
     .option('--expect <table>', 'compare with a table file');
 }
 
@@ -101,7 +107,7 @@ export function payloadFlags(command: Command): Command {
 export function guestFlags(command: Command): Command {
   return payloadFlags(command.optionsGroup('The guest:'))
     .option('--smp <n>', 'CPUs; by default 1', count)
-    .option('--memory <mib>', 'by default 256', count)
+    .option('--memory <mib>', "the guest's RAM; by default 256", count)
     .addOption(new Option('--firmware <firmware>', 'by default what the image needs').choices(['bios', 'uefi']));
 }
 
@@ -112,7 +118,7 @@ export function machineFlags(command: Command, timeout: string): Command {
       new Option('--engine <engine>', 'by default qemu; bochs checks limits and rights too').choices(['qemu', 'bochs']),
     )
     .addOption(new Option('--accel <accelerator>', "QEMU's CPU; by default tcg").choices(['tcg', 'kvm']))
-    .option('--timeout <seconds>', `by default ${timeout}`, seconds);
+    .option('--timeout <seconds>', `how long the guest may run; by default ${timeout}`, seconds);
 }
 
 export function reportFlags(command: Command): Command {

@@ -53,7 +53,7 @@ async function main(argv: readonly string[]): Promise<void> {
     ['check', 'run', 'debug'].includes(argv[0] ?? '') && argv.includes('--') ? argv.indexOf('--') : argv.length;
   const run: Invocation = { signal: interrupted.signal, rest: argv.slice(split + 1) };
   const program = new Command('gdtlab')
-    .description('Prove that an x86 Global Descriptor Table works, and learn why when it does not.')
+    .description('Generate an x86 Global Descriptor Table, guard it in CI, and learn why a kernel crashes.')
     .option('-V, --version', 'output the version number')
     .on('option:version', showVersion)
     .configureOutput({ writeOut: print, outputError: (text) => printError(text.replace(/^error: /, '').trimEnd()) })

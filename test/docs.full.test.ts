@@ -5,7 +5,12 @@ import { beforeAll, expect, test } from 'vitest';
 import { generatedFiles } from '../scripts/generated.ts';
 import { BIN, ROOT, scratch } from './support.ts';
 
-const pages = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)];
+const pages = [
+  'README.md',
+  ...readdirSync(join(ROOT, 'docs'), { recursive: true })
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
 const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const blocks = pages.flatMap((page) =>
   [...read(page).matchAll(/^```(\w+)(?: title=(\S+))?\n(.*?)^```/gms)].map(([, language, title, text], index) => ({

@@ -18,18 +18,18 @@ export const test: TestAPI<{ launch: typeof launch }> = base.extend<{ launch: ty
     let hasEnded = false;
     // Under `retry`, the errors of the earlier attempts stay in the list.
     const earlier = task.result?.errors?.length ?? 0;
-    const ownError = (): TestError | undefined => task.result?.errors?.[earlier];
+
     // Vitest takes a fixture down before it says how the test went.
     onTestFinished(async () => {
-      const error = ownError();
-      const reports = await Promise.all(
-        machines.map((live) =>
-          (error && error.name !== 'WaitError' ? reportOf(live) : Promise.resolve(undefined)).finally(() =>
-            live.close(),
-          ),
-        ),
-      );
-      for (const report of reports) if (error && report) appendTo(error, report);
+      const error = task.result?.errors?.[earlier];
+      const lastWords = async (live: LiveKernel): Promise<string | undefined> => {
+        if (error) return error.name === 'WaitError' ? undefined : reportOf(live);
+        return live.isBusy ? undefined : (await live.lateCrash())?.message;
+      };
+      const reports = await Promise.all(machines.map((live) => lastWords(live).finally(() => live.close())));
+      const report = reports.filter(Boolean).join('\n');
+      if (report && error) appendTo(error, report);
+      else if (report) throw new Error(`The kernel crashed after the test's last wait.\n\n${report}`);
     }, REPORT_MS);
     await use(async (path, options = {}) => {
       if (hasEnded) throw new InputError('launch: its test has ended');
@@ -44,13 +44,6 @@ export const test: TestAPI<{ launch: typeof launch }> = base.extend<{ launch: ty
     hasEnded = true;
     for (const ending of starting.keys()) ending.abort(new InputError('the test ended while its kernel was launched'));
     await Promise.allSettled(starting.values());
-    const isWaiting = machines.some((live) => live.isBusy);
-    if (ownError() || isWaiting) return;
-    const crash = (await Promise.all(machines.map((live) => live.lateCrash()))).find(Boolean);
-    if (crash)
-      throw Object.assign(new Error(`The kernel crashed after the test's last wait.\n\n${crash.message}`), {
-        name: crash.name,
-      });
   },
 });
 

@@ -32,11 +32,7 @@ export async function benchOne(folder: string): Promise<void> {
     gdtlab('explain', file),
   );
   const start = `\`node -e 0\` ${ms(bare)}`;
-  report(
-    'one table, whole process',
-    `${ms(one)}; ${start}, usual practice ${ms(practice)}`,
-    one / (bare + practice),
-  );
+  report('one table, whole process', `${ms(one)}; ${start}, usual practice ${ms(practice)}`, one / (bare + practice));
   report('`explain` of one quadword', `${ms(quadword)}; ${start}`, quadword / bare);
   report('`explain` of a table file', `${ms(table)}; ${start}`, table / bare);
 }
@@ -58,11 +54,10 @@ export async function benchMany(folder: string): Promise<void> {
     `${large.mib().toFixed(0)} MiB against ${small.mib().toFixed(0)} MiB`,
     large.mib() / small.mib(),
   );
-  , `$large.mib().toFixed(0)MiB`, large.mib() / 200);
 
   const [narrow = 0, wide = 0] = await medians(
     3,
-    ...[800, 8192].map((entries) => gdtlab('boot', writeTable(folder, `wide$entries`, wideTable(entries)))),
+    ...[800, 8192].map((entries) => gdtlab('boot', writeTable(folder, `wide${entries}`, wideTable(entries)))),
   );
-  report('8192 entries against 800', `$ms(wide)against $ms(narrow)`, wide / narrow);
+  report('8192 entries against 800', `${ms(wide)} against ${ms(narrow)}`, wide / narrow);
 }
