@@ -7,5 +7,5 @@ export default table('protected', {
   kernelData: data(),
   userCode: code({ dpl: 3 }),
   userData: data({ dpl: 3 }),
-  tss: tss({  ioPorts: [0x3f8] }),
+  tss: tss({ ioPorts: [0x3f8] }),
 });

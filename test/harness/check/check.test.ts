@@ -60,7 +60,8 @@ test.concurrent.for([
   const result = await check(path, {
     engine,
     initrd: file('-in,it "rd', 'x'),
-    append: `'; halt; $x { limit-is-size`,
+    // GRUB would change a quote, so there it is refused.
+    append: `${engine === 'qemu' && !build.elf64 ? "'" : ''}; halt; $x { limit-is-size`,
     timeout: 60,
   });
   expect(serious(result)).toEqual(['warning gdtr-limit']);
