@@ -46,7 +46,7 @@ export class DwarfTypes {
       const [, depth = '', offset = '', tag] = /^(\d+)><(\w+)>: Abbrev Number: \d+ \(DW_TAG_(\w+)/.exec(text) ?? [];
       if (!tag) continue;
       const attributes = Object.fromEntries(
-        [...text.matchAll(/DW_AT_(\w+) *: (?:\(ind.*?\): )?(.*)/g)].map(([, name, value]) => [name, value]),
+        [...text.matchAll(/DW_AT_(\w+) *:[ \t](?:\(ind.*?\): )?(.*)/g)].map(([, name, value]) => [name, value]),
       );
       const parent = open[Number(depth) - 1];
       const files = parent?.files ?? filesOf(tables.get(Number(attributes.stmt_list)) ?? '', attributes.comp_dir ?? '');

@@ -34,13 +34,14 @@ export function lineOf(text: string, { path: elf = '' }: SymbolMap): SourceLine 
   return {
     file: isAbsolute(path) && near.startsWith('..') ? path : near,
     line,
-    source: textOf(path, line)?.replace(/\t+/g, ' '),
+    source: textOf(path, line),
   };
 }
 
 export const shortened = (text: string): string =>
   text
     .trim()
+    .replace(/\t+/g, ' ')
     .replace(/\s{2,}\\$/, ' \\')
     .slice(0, MOST_TEXT);
 export const textOf = (path: string, line: number): string | undefined => {

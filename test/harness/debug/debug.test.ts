@@ -1,6 +1,6 @@
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { caseKernel, cKernel, originKernel, workingKernel } from '../../kernels/cases.ts';
+import { asmKernel, caseKernel, cKernel, originKernel, workingKernel } from '../../kernels/cases.ts';
 import { BIN, file, gdtlab } from '../../support.ts';
 
 async function session(args, ...commands) {
@@ -80,4 +80,14 @@ test.concurrent('under run, the command that the report names has each disk once
   });
   const [, further] = /To look around: gdtlab debug .* -- (.*)/.exec(all);
   expect(further).toBe(`-drive file=${first},index=1,snapshot=on -drive file=${second},index=2,snapshot=on`);
+});
+
+test.concurrent('a higher-half kernel has its symbols before paging', async () => {
+  const text = await session([asmKernel('HIGH_ENTRY\nmov ax, 0x40\nmov ds, ax')], 'info symbol $pc');
+  expect(text).toMatch(/_start\S* \+ \d+ in section/);
+});
+
+test.concurrent('in real mode, `here` shows the instruction', async () => {
+  const text = await session([asmKernel('SECTOR_START\njmp $'), '--until', '0x7c00'], 'here');
+  expect(text).toMatch(/This is 16-bit code.*\(0x7c00\) {2}\w+/s);
 });

@@ -86,3 +86,8 @@ test('mtools reads the files of a disk, under their long names', async () => {
   const { stdout } = await execa('mtype', ['-i', `${path}@@1M`, '::/a long name.config']);
   expect(stdout).toBe(text);
 });
+
+test.concurrent('a UEFI CD with more than 32 MiB of files boots', async () => {
+  const path = await written(uefiApplication(), { format: 'iso', initrd: file('large', Buffer.alloc(40 << 20)) });
+  expect((await check(path, { engine: 'qemu', timeout: 100 })).capture.stop.started).toBe(true);
+});
