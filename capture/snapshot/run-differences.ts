@@ -32,8 +32,13 @@ export function runDifferences(stored: Snapshot, live: Snapshot, capture: Captur
     const [kind = '', detail = '', ring = ''] = where.slice('run '.length).split('/');
     const by = (actual === 'nothing' ? stored : live).comments.get(where);
     const said = (text: string): Difference => ({ where, selector: null, field: kind, expected, actual, text });
+    // Several CPUs that contend for a lock in their idle loops can pass for being at work. The report then has the mark !.
+    const isIdleEitherWay =
+      capture.cpus.length > 1 && capture.isAdvancing === false && [expected, actual].sort().join() === 'time-out,wait';
     if (kind === 'end')
-      return expected === 'nothing' ? [] : said(`the run ${endingText(actual)}; in ${file} it ${endingText(expected)}`);
+      return expected === 'nothing' || isIdleEitherWay
+        ? []
+        : said(`the run ${endingText(actual)}; in ${file} it ${endingText(expected)}`);
     if (kind === 'irq' || kind === 'vector') {
       const irq = kind === 'irq' ? Number(detail) : undefined;
       const hadTime = stored.rows.get('run end')?.how === 'wait';

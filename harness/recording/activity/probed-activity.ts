@@ -41,7 +41,12 @@ export class ProbedActivity implements ActivityTest {
   }
 
   async next(cpus: readonly Registers[], ms: number, mayProbe: boolean): Promise<Activity> {
+    // A CPU that is not halted, and yet has run nothing, is held up by the host. That says nothing of the kernel.
+    const isStalled = cpus.some(
+      ({ halted }, cpu) => !halted && this.plugin.counts(cpu).blocks === this.last[cpu]?.blocks,
+    );
     const busy = this.busyCpus(cpus);
+    if (isStalled && busy.length === 0) return 'undecided';
     if (this.probe && !this.probe.loop.kind && ms - this.probe.ms > PROBE_MS) this.probe.loop.end('open');
     const kind = this.probe?.loop.kind;
     if (kind || !busy.includes(this.probe?.loop.cpu ?? -1)) this.cancel();
