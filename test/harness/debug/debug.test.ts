@@ -88,6 +88,6 @@ test.concurrent('a higher-half kernel has its symbols before paging', async () =
 });
 
 test.concurrent('in real mode, `here` shows the instruction', async () => {
-  const text = await session([asmKernel('SECTOR_START\njmp $'), '--until', '0x7c00'], 'here');
+  const text = await session([asmKernel('SECTOR_START\njmp $\nSECTOR_END'), '--until', '0x7c00'], 'here');
   expect(text).toMatch(/This is 16-bit code.*\(0x7c00\) {2}\w+/s);
 });
