@@ -227,7 +227,10 @@ export class StopWaiter {
     const event = await guest.pause();
     if (event) return { name: 'at-event', event, look };
     if (look.isExact && boot.hasStarted) return this.stopped(look);
-    const { first, owner } = await this.sample();
+    const { all, first, owner } = await this.sample();
+    // The registers of a CPU that runs are not read at one instant, so one that takes an interrupt can look dead.
+    const wasTakenForDead = look.details?.guest === 'dead' && look.kind !== 'timeout';
+    if (wasTakenForDead && !(await this.run.activity.areDead(all))) return RUNNING;
     // A boot loader spends most of its time in calls to the BIOS, which has a table of its own.
     const isInBiosCall = boot.hasStarted && owner === 'firmware' && runsFirmware(first, boot.owners);
     if (!isInBiosCall || look.isExact || look.kind === 'halt' || retries === MOST_RETRIES) return this.stopped(look);

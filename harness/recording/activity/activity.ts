@@ -85,7 +85,7 @@ export class GuestActivity {
     return { activity, idle, progress };
   }
 
-  private async areDead(cpus: readonly Registers[]): Promise<boolean> {
+  async areDead(cpus: readonly Registers[]): Promise<boolean> {
     const memory = new PhysicalMemory(this.guest);
     for (const cpu of cpus) {
       if (cpu.flags & FLAGS.IF) return false;
