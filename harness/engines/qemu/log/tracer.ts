@@ -79,7 +79,8 @@ export class Tracer {
       changes.notify();
     });
     plugin?.socket.stream.on('data', (bytes: Buffer) => {
-      for (const byte of bytes) this.heard(byte);
+      // Reminders that piled up while this process was busy count as one, since the note may be in the log's pipe too.
+      for (const byte of new Set(bytes)) this.heard(byte);
       changes.notify();
     });
   }
