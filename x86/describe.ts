@@ -87,3 +87,6 @@ export function rangesText(numbers: readonly number[], show: (number: number) =>
     .map((start, at) => (start === ends[at] ? show(start) : `${show(start)}-${show(ends[at] ?? start)}`))
     .join(',');
 }
+
+/** "0x60,0x3f8-0x3ff", or "none". */
+export const portRangesText = (ports: readonly number[]): string => rangesText(ports, (port) => hex(port)) || 'none';

@@ -1,6 +1,6 @@
 // What format 2 adds to the tables: every TSS with its open ports, the feature bits, and the system call entries.
 
-import { rangesText } from '../../x86/describe.ts';
+import { portRangesText } from '../../x86/describe.ts';
 import { bitsOf, byteLimit } from '../../x86/descriptor.ts';
 import { hex } from '../../x86/numbers.ts';
 import { selectorHex } from '../../x86/selector.ts';
@@ -62,7 +62,7 @@ function addCpu(rows: Map<string, Row>, { live, cpu: { tr }, entries, capture }:
   const named = (name: string): string => `cpu${index} ${name}`;
   const taskRow = (bits: TssBits, bytes: Uint8Array, limit: number): Row => ({
     ...tssRow(bits, bytes),
-    ports: rangesText(openPorts(bits, bytes, limit), (port) => hex(port)) || 'none',
+    ports: portRangesText(openPorts(bits, bytes, limit)),
   });
   // Which task runs at the stop, and with which LDT, is then a matter of chance.
   const switchesTasks = eventsOf(capture.history, 'task-switch').length > 0;

@@ -1,6 +1,7 @@
 // What happened in a run, as a set with no order, counts or addresses.
 
 import { hex } from '../../x86/numbers.ts';
+import { vectors } from '../../x86/vectors.ts';
 import type { Capture } from '../capture.ts';
 import { eventsOf } from '../history/events.ts';
 import type { Row } from './file.ts';
@@ -49,7 +50,7 @@ export function runRows(capture: Capture): RunRow[] {
       symbol,
     }) =>
       // Whether a task finds the FPU taken depends on where the timer struck.
-      first && !engine && first.vector !== NO_FPU
+      first && !engine && first.vector !== vectors.deviceNotAvailable
         ? { thing: `exception/${first.vector}/ring${registers.cpl}`, symbol }
         : [],
   );
@@ -64,9 +65,6 @@ export function runRows(capture: Capture): RunRow[] {
   }
   return [...rows.values(), ending];
 }
-
-/** #NM, device not available. */
-const NO_FPU = 7;
 
 function irqOfVector({ controllers }: Capture, vector: number): number | undefined {
   const index = controllers?.pics.findIndex(({ base }) => vector >= base && vector < base + 8) ?? -1;

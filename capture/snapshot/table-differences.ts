@@ -1,8 +1,7 @@
 // How the tables and the CPUs differ from a snapshot.
 
 import type { Difference } from '../../tables/diff.ts';
-import { listed, rangesText } from '../../x86/describe.ts';
-import { hex } from '../../x86/numbers.ts';
+import { listed, portRangesText, rangesText } from '../../x86/describe.ts';
 import type { Capture } from '../capture.ts';
 import { ANY, numbersIn, type Row, type Rows } from './file.ts';
 import { REGISTERS } from './table-rows.ts';
@@ -85,9 +84,7 @@ function sentencesOf(difference: Difference): Difference[] {
   return [[...now].filter((name) => !old.has(name)), [...old].filter((name) => !now.has(name))].flatMap(
     (changed, side) => {
       if (field === 'ports')
-        return changed.length > 0
-          ? said(`${subject}: port ${rangesText(changed.map(Number), (port) => hex(port))} ${words[side]}`)
-          : [];
+        return changed.length > 0 ? said(`${subject}: port ${portRangesText(changed.map(Number))} ${words[side]}`) : [];
       return changed.map((name) =>
         said(`${field === 'stacks' ? `${subject}: ` : `${field.toUpperCase()}.`}${name.toUpperCase()} ${words[side]}`),
       );

@@ -3,7 +3,7 @@
 import type { CpuCapture } from '../../capture/cpu-state.ts';
 import { type Difference, diffQuads, undoCpuWrites } from '../../tables/diff.ts';
 import type { Table } from '../../tables/table.ts';
-import { rangesText } from '../../x86/describe.ts';
+import { portRangesText } from '../../x86/describe.ts';
 import { bitsOf, byteLimit, isGate } from '../../x86/descriptor.ts';
 import { descriptorTable, entriesOf } from '../../x86/descriptor-table.ts';
 import { hex } from '../../x86/numbers.ts';
@@ -59,8 +59,7 @@ function compareTasks(
     const bits = bitsOf(descriptor) as TssBits;
     const differing = (field: string, expected: string, actual: string): Difference[] =>
       expected === actual ? [] : [{ where: `${selectorHex(selector)} TSS`, selector, field, expected, actual }];
-    const ports = (all: Uint8Array, limit: number): string =>
-      rangesText(openPorts(bits, all, limit), (port) => hex(port)) || 'none';
+    const ports = (all: Uint8Array, limit: number): string => portRangesText(openPorts(bits, all, limit));
     // A TSS without a bitmap may say so with any base past its limit.
     const isGiven = ([name, value]: [string, bigint]): boolean =>
       value !== 0n && (name !== 'ioMapBase' || given.length > tssSize(bits));
