@@ -110,6 +110,8 @@ export interface Guest extends Machine {
   readonly showsReturns: boolean;
   /** Whether there were exceptions that the listener has not heard of. */
   readonly hasSkipped?: boolean;
+  /** Lets a guest that is dead run until its serial port has sent what it holds. Absent where the port sends at once. */
+  drainSerial?(): Promise<void>;
   /** Resolves when the listener has heard all that happened before the pause. */
   settle(): Promise<void>;
   /** The guest's own clock, where it runs apart from the real one. */

@@ -241,6 +241,7 @@ export class StopWaiter {
 
   /** Every CPU has interrupts off, and does nothing. */
   private async dead(cpus: readonly Registers[]): Promise<State> {
+    await this.guest.drainSerial?.();
     // The awaited text came before the halt, even if it is read after it.
     if (this.stops.untilSerial !== undefined) await this.guest.settle();
     if (this.run.boot.serial.matched) return { name: 'at-event', event: 'serial' };

@@ -17,6 +17,8 @@ import { settingsFor } from './settings.ts';
 
 const LOOP = 24;
 const ECHO_MS = 2000;
+/** At 50 baud, the lowest usual rate, a full FIFO takes about four of the guest's seconds to send. */
+const DRAIN = { sliceMs: 20, mostSeconds: 5 } as const;
 const POWER_OFF = /(\d{11,})\w\[.*(ACPI control: soft power off|Shutdown port)/;
 const RESET_VECTOR = 0xffff_fff0n;
 /** Bochs counts through the time that a guest sleeps, so a slow CPU gets through a pause sooner. */
@@ -96,6 +98,15 @@ export class BochsGuest extends BochsMachine implements Guest {
 
   settle(): Promise<void> {
     return this.replay.settle();
+  }
+
+  /** Bochs's UART sends at its baud rate, so a kernel halts before its last bytes are out. */
+  async drainSerial(): Promise<void> {
+    const isSending = async (): Promise<boolean> =>
+      /= (0|false)\s*$/m.test(await this.monitor('show "serial.0.line_status.tsr_empty"'));
+    const end = ((await this.seconds()) ?? 0) + DRAIN.mostSeconds;
+    while ((await isSending()) && ((await this.seconds()) ?? end) < end)
+      if ((await this.advance(DRAIN.sliceMs, false)) !== 'running') break;
   }
 
   async seconds(): Promise<number | undefined> {

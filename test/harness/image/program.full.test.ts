@@ -20,11 +20,11 @@ void _start(void) {
   LAST;
 }`;
 
-function program(flags, { last = '', zeros = 5000 } = {}) {
+function program(flags, { last = '', zeros = 5000, source = GREETING } = {}) {
   const output = join(scratch(), 'main.elf');
   const common = '-g -ffreestanding -nostdlib -static -fno-pie -no-pie -fno-stack-protector -Wl,--build-id=none';
   const defines = [`-DLAST=${last}`, `-DZEROS=${zeros}`];
-  execaSync('gcc', [...`${common} ${flags}`.split(' '), ...defines, file('main.c', GREETING), '-o', output]);
+  execaSync('gcc', [...`${common} ${flags}`.split(' '), ...defines, file('main.c', source), '-o', output]);
   return output;
 }
 const based = (base, limit) => table('protected', { code: code({ base, limit }), data: data({ base, limit }) });
@@ -87,5 +87,19 @@ test('build says that the disk of a kernel holds only its table', async () => {
 
 test("a program's text reaches the serial port of Bochs, which needs setting up", async () => {
   const result = await check(program('-m64'), { table: LONG, engine: 'bochs', untilSerial: 'data0.' });
+  expect(serious(result)).toEqual([]);
+});
+
+test('text that the serial port of Bochs still sends when the program is dead is awaited', async () => {
+  // With a divisor of 0x900 the port sends 5 bytes a second.
+  const slowLine = `
+    static void out(short port, char value) { __asm__ volatile("outb %0, %w1" :: "a"(value), "d"(port)); }
+    void _start(void) {
+      out(0x3fb, 0x80); out(0x3f8, 0); out(0x3f9, 9); out(0x3fb, 3);
+      for (const char *each = "the last words."; *each; each++) out(0x3f8, *each);
+      for (;;);
+    }`;
+  const path = program('-m64', { source: slowLine });
+  const result = await check(path, { table: LONG, engine: 'bochs', untilSerial: 'the last words.' });
   expect(serious(result)).toEqual([]);
 });
