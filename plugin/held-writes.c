@@ -9,7 +9,6 @@
 #include "plugin.h"
 
 enum { AFTER_NEW_CODE = 2, EVERY_MSR_WRITE = 32, EVERY_CONTROL_WRITE = 4 };
-enum { DEBUGCON_PORT = 0xe9 };
 
 static bool follows_new_code(struct allowance *allowance)
 {

@@ -33,6 +33,9 @@ enum instruction_kind {
 };
 
 /* In the order of their numbers in an instruction. */
+/* The port of QEMU's debug console. */
+enum { DEBUGCON_PORT = 0xe9 };
+
 enum segment { ES, CS, SS, DS, FS, GS, SEGMENTS };
 
 struct decoded {

@@ -5,8 +5,6 @@
 
 #include "plugin.h"
 
-enum { DEBUGCON_PORT = 0xe9 };
-
 void hold_if_printed(struct cpu *cpu, uint64_t address)
 {
     if (cpu->has_printed) {

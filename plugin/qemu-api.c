@@ -4,6 +4,8 @@
 
 #include <stdlib.h>
 
+#include "shared-state.h"
+
 /* Never called. That they exist tells the releases apart. */
 EXPORTED void *qemu_plugin_scoreboard_new(size_t size) __attribute__((weak));
 EXPORTED void qemu_plugin_set_pc(uint64_t address) __attribute__((weak));
@@ -44,6 +46,10 @@ bool ram_address(uint32_t info, uint64_t linear, uint64_t *physical)
         return false;
     }
     *physical = qemu_plugin_hwaddr_phys_addr(place);
+    uint64_t high_ram_offset = GET(shared->high_ram_offset);
+    if (high_ram_offset && *physical >= high_ram_offset) {
+        *physical += (UINT64_C(1) << 32) - high_ram_offset;
+    }
     return true;
 }
 

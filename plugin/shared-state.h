@@ -7,7 +7,7 @@
 #include <stdatomic.h>
 #include <stdint.h>
 
-enum { LAYOUT_VERSION = 5 };
+enum { LAYOUT_VERSION = 6 };
 enum { MOST_CPUS = 256, MOST_RANGES = 256, MOST_MARKS = 512, MOST_LOOP_WORDS = 512 };
 enum { PAGE = 4096, RAN_BITS = 1 << 25 };
 
@@ -101,6 +101,7 @@ struct shared_state {
     shared_word holds_output;
     shared_word holds_after_output;
     shared_word watches_firmware; /* also before the recording starts */
+    shared_word high_ram_offset;  /* where QEMU gives offsets into RAM for addresses: that of the RAM at 4 GiB, or 0 */
     shared_word range_count;
     shared_word mark_count;
     struct range ranges[MOST_RANGES];
@@ -120,7 +121,7 @@ struct shared_state {
     shared_word loop_polls;
     shared_word loop_word_count;
     shared_word loop_words[MOST_LOOP_WORDS];
-    uint64_t cache_line[3];
+    uint64_t cache_line[2];
     struct shared_cpu cpus[MOST_CPUS];
     shared_byte ran[RAN_BITS / 8];
 };

@@ -262,8 +262,12 @@ export class QemuGuest extends QemuMachine implements Guest {
   /** The monitor may greet before the machine is built, but takes this command only afterwards. */
   async built(): Promise<void> {
     await this.qemu.ready;
-    await this.qmp.execute('query-status');
-    this.tracePlugin?.state.checkLayout();
+    const { qemu: version } = (await this.qmp.execute('query-version')) as { qemu: { major: number; minor: number } };
+    const state = this.tracePlugin?.state;
+    state?.checkLayout();
+    // Before 8.2, what QEMU tells a plugin for a physical address is an offset into RAM.
+    const givesRamOffsets = version.major < 8 || (version.major === 8 && version.minor < 2);
+    if (state && givesRamOffsets) state.write('highRamOffset', [(await this.ram.highOffset()) ?? 0n]);
   }
 
   /** A guest that waits for its test must not keep Node from exiting. */

@@ -212,3 +212,23 @@ test.concurrent('a higher-half kernel whose file gives no load addresses has the
   const { findings } = await check(kernel, { ...QEMU, symbols: file('no-at.elf', elf) });
   expect(findings[0].at.source).toContain('0x12');
 });
+
+test.concurrent('a table in memory above 4 GiB is traced to the line that wrote it', async () => {
+  const kernel = asmKernel(`
+PAGE_TABLES
+mov dword [pd + 8], 0x83
+mov dword [pd + 12], 1
+LONG_MODE
+mov rax, 0x00af9a000000ffff
+mov [0x200008], rax
+mov rax, 0x00cf12000000ffff ; MISTAKE
+mov [0x200010], rax
+lgdt [high_gdtr]
+mov ax, 0x10
+mov ds, ax
+DONE
+high_gdtr: dw 23
+dq 0x200000`);
+  const [{ at }] = (await check(kernel, { ...QEMU, memory: 4608 })).findings;
+  expect(at.source).toMatch(MARKED);
+});

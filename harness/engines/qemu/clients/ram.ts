@@ -26,6 +26,12 @@ export class Ram {
     return place === undefined ? undefined : readProcessMemory(this.pid, /qemu[^/]*$/, place + address - start, length);
   }
 
+  /** How far into the RAM the part at 4 GiB starts. Nothing if there is no such part. */
+  async highOffset(): Promise<bigint | undefined> {
+    const [low, high] = await Promise.all([this.placeOf(0n), this.placeOf(1n << 32n)]);
+    return low === undefined || high === undefined ? undefined : high - low;
+  }
+
   private async placeOf(start: bigint): Promise<bigint | undefined> {
     const place = /\(pc\.ram\) is (0x[\da-f]+)/.exec(await this.monitor(`gpa2hva ${hex(start)}`))?.[1];
     return place === undefined ? undefined : BigInt(place);

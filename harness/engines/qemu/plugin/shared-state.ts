@@ -4,7 +4,7 @@ import { closeSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs
 import { EnvironmentError } from '../../../../errors/errors.ts';
 import { toBytes, toQuads } from '../../../../x86/numbers.ts';
 
-const LAYOUT_VERSION = 5n;
+const LAYOUT_VERSION = 6n;
 export const [MOST_CPUS, MOST_RANGES, MOST_MARKS, MOST_LOOP_WORDS] = [256, 256, 512, 512];
 export const PAGE = 4096;
 const [WORD, RAN_BITS] = [8, 2 ** 25];
@@ -48,6 +48,7 @@ const STATE = {
   holdsOutput: WORD,
   holdsAfterOutput: WORD,
   watchesFirmware: WORD,
+  highRamOffset: WORD,
   rangeCount: WORD,
   markCount: WORD,
   ranges: 4 * WORD * MOST_RANGES,
@@ -65,7 +66,7 @@ const STATE = {
   loopPolls: WORD,
   loopWordCount: WORD,
   loopWords: WORD * MOST_LOOP_WORDS,
-  cacheLine: 3 * WORD,
+  cacheLine: 2 * WORD,
   cpus: sum(Object.values(CPU)) * MOST_CPUS,
   ran: RAN_BITS / 8,
 };
