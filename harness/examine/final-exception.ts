@@ -62,6 +62,8 @@ export class FinalExceptionFinder {
     if (crash.end === 'abort') return { fault: crash };
     await guest.settle();
     if (!guest.showsReturns) return { fault: crash.end === 'triple-fault' ? await this.firstOf(crash) : crash };
+    const earlier = await this.onDeadCpu(crash);
+    if (earlier) return earlier;
     const memory = exceptions.open.length > 0 && !guest.aborted ? new PhysicalMemory(guest) : undefined;
     const { instruction } = await withInstruction(crash, this.run.boot.symbolMap, memory);
     return culpritOf(crash, exceptions.open, instruction?.operation?.op === 'iret');
@@ -87,6 +89,16 @@ export class FinalExceptionFinder {
     if (!last || (waits && isStrayAccess(last.fault))) return undefined;
     const now = (await guest.registers())[last.fault.cpu];
     return now && (atRest || now.halted) && (await this.isOnStack(now, last.fault)) ? last : undefined;
+  }
+
+  /** An exception from before the crash, in whose handler another CPU has stopped for good. */
+  private async onDeadCpu(crash: Fault): Promise<FinalException | undefined> {
+    const { open } = this.exceptions;
+    const firstOwn = open.findIndex(({ fault }) => fault.cpu === crash.cpu);
+    const first = fatalOf(firstOwn < 0 ? open : open.slice(0, firstOwn));
+    if (!first || isMeant(first) || this.guest.aborted || this.guest.hasQuit) return undefined;
+    const now = (await this.guest.registers())[first.fault.cpu];
+    return now && (await this.run.activity.areDead([now])) ? first : undefined;
   }
 
   private get retried(): Fault | undefined {

@@ -34,7 +34,8 @@ export class CrashLog {
   tripleFault(all: readonly Registers[]): Fault {
     const episodes = parseEpisodes(this.tail.text);
     // With several CPUs the log mixes their lines, and does not say whose they are.
-    const triple = episodes.findLastIndex(({ chain }) => chain.length > 1);
+    const first = episodes.findIndex(({ chain, triple }) => triple && chain.length > 1);
+    const triple = first >= 0 ? first : episodes.findLastIndex(({ chain }) => chain.length > 1);
     const fallback = (all.find(({ halted }) => !halted) ?? all[0]) as Registers;
     const fault = faultAt(episodes, triple, 'triple-fault', fallback) ?? {
       end: 'triple-fault',
