@@ -14,6 +14,7 @@ export const fullTestPackages: Readonly<Record<string, string>> = {
   ...testPackages,
   'g++': 'g++',
   clang: 'clang',
+  'llvm-addr2line': 'llvm',
   rustc: 'rustc',
   fasm: 'fasm',
   mformat: 'mtools',

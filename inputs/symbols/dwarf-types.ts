@@ -1,71 +1,36 @@
 // The structures that a kernel declares, from readelf's dump of its DWARF.
 
-import { resolve } from 'node:path';
 import type { Structure } from '../../diagnosis/origin/declared-layout.ts';
+
 import { readNumber } from '../../x86/numbers.ts';
 import { askBinutils } from './binutils.ts';
+import { type Entry, parseEntries } from './dwarf-entries.ts';
 import type { SourceLine } from './source-files.ts';
 import { lineOf } from './source-files.ts';
 import type { SymbolMap } from './symbol-map.ts';
-
-interface Entry {
-  readonly tag: string;
-  readonly attributes: Record<string, string>;
-  readonly children: Entry[];
-  /** The names of its unit's files, by their number. */
-  readonly files: ReadonlyMap<number, string>;
-  /** Where its unit's addresses start in .debug_addr. */
-  readonly addressBase: number;
-}
 
 const isStructure = ({ tag }: Entry): boolean => tag === 'structure_type' || tag === 'class_type';
 const numberOf = (entry: Entry | undefined, name: string): number =>
   Number(/(?:uconst: |^)(\w+)\)?(?:$|\t)/.exec(entry?.attributes[name] ?? '')?.[1]);
 
 export class DwarfTypes {
-  private readonly entries = new Map<number, Entry>();
   private addresses?: Buffer;
 
   static async read(symbolMap: SymbolMap, signal?: AbortSignal): Promise<DwarfTypes> {
     const dump = (part: string): Promise<string> =>
       askBinutils(symbolMap, 'readelf', (elf) => [`--debug-dump=${part}`, elf], signal);
     const [info, lines] = await Promise.all([dump('info'), dump('rawline')]);
-    return new DwarfTypes(symbolMap, info, lines);
+    return new DwarfTypes(symbolMap, parseEntries(info, lines));
   }
 
   private constructor(
     private readonly symbolMap: SymbolMap,
-    info: string,
-    lineTables: string,
-  ) {
-    const tables = new Map(
-      lineTables.split(/^ {2}Offset: +/m).map((table) => [Number(table.split('\n', 1)[0]), table]),
-    );
-    const open: Entry[] = [];
-    for (const text of info.split(/^ <(?=\d+><)/m).slice(1)) {
-      const [, depth = '', offset = '', tag] = /^(\d+)><(\w+)>: Abbrev Number: \d+ \(DW_TAG_(\w+)/.exec(text) ?? [];
-      if (!tag) continue;
-      const attributes = Object.fromEntries(
-        [...text.matchAll(/DW_AT_(\w+) *:[ \t](?:\(ind.*?\): )?(.*)/g)].map(([, name, value]) => [name, value]),
-      );
-      const parent = open[Number(depth) - 1];
-      const files = parent?.files ?? filesOf(tables.get(Number(attributes.stmt_list)) ?? '', attributes.comp_dir ?? '');
-      const entry = {
-        tag,
-        attributes,
-        children: [],
-        files,
-        addressBase: parent?.addressBase ?? Number(attributes.addr_base ?? 0),
-      };
-      parent?.children.push(entry);
-      open[Number(depth)] = entry;
-      this.entries.set(Number.parseInt(offset, 16), entry);
-    }
-  }
+    private readonly entries: readonly Entry[],
+  ) {}
 
   /** In hexadecimal. With DW_OP_addrx, which clang uses, the entry holds an index into its unit's part of .debug_addr. */
-  private addressOf({ attributes: { location = '' }, addressBase }: Entry): string | undefined {
-    const index = /\(DW_OP_addrx <(?:0x)?([\da-f]+)>\)/.exec(location)?.[1];
+  private addressOf({ attributes: { location = '' }, unit: { addressBase } }: Entry): string | undefined {
+    const index = /\(DW_OP_(?:addrx|GNU_addr_index) <(?:0x)?([\da-f]+)>\)/.exec(location)?.[1];
     const { elf } = this.symbolMap.debugFile;
     if (index === undefined || !elf) return /\(DW_OP_addr: (\w+)\)/.exec(location)?.[1];
     this.addresses ??= elf.sectionBytes(/^\.debug_addr$/);
@@ -77,7 +42,7 @@ export class DwarfTypes {
   /** The innermost structure of a static variable that starts at this address. */
   structureAt(address: bigint): Structure | undefined {
     const linked = this.symbolMap.linked(address) ?? -1n;
-    for (const entry of this.entries.values()) {
+    for (const entry of this.entries) {
       const start = entry.tag === 'variable' && this.addressOf(entry);
       const type = start
         ? (this.typeOf(this.linkOf(entry, 'specification') ?? entry) ?? this.typeOf(entry))
@@ -91,7 +56,7 @@ export class DwarfTypes {
 
   /** The structure whose members are just these, if only one has them. */
   structureWith(isMember: (name: string) => boolean): Structure | undefined {
-    const found = [...this.entries.values()]
+    const found = this.entries
       .filter(
         (entry) =>
           isStructure(entry) &&
@@ -112,7 +77,10 @@ export class DwarfTypes {
 
   private structureOf(entry: Entry): Structure {
     const placeOf = (each: Entry): SourceLine | undefined =>
-      lineOf(`${each.files.get(numberOf(each, 'decl_file')) ?? '??'}:${numberOf(each, 'decl_line')}`, this.symbolMap);
+      lineOf(
+        `${each.unit.files.get(numberOf(each, 'decl_file')) ?? '??'}:${numberOf(each, 'decl_line')}`,
+        this.symbolMap,
+      );
     const members = membersOf(entry).map((member) => {
       const [unit, start] = [8 * this.sizeOf(this.typeOf(member)), 8 * numberOf(member, 'data_member_location')];
       const bits = numberOf(member, 'bit_size') || unit;
@@ -132,7 +100,7 @@ export class DwarfTypes {
   }
 
   private linkOf(entry: Entry, name: string): Entry | undefined {
-    return this.entries.get(Number(/<(0x\w+)>/.exec(entry.attributes[name] ?? '')?.[1]));
+    return entry.byOffset.get(Number(/<(0x\w+)>/.exec(entry.attributes[name] ?? '')?.[1]));
   }
 
   /** Without its typedefs and qualifiers. */
@@ -152,17 +120,3 @@ export class DwarfTypes {
 
 const membersOf = ({ children }: Entry): Entry[] =>
   children.filter(({ tag, attributes }) => tag === 'member' && !attributes.declaration);
-
-function filesOf(table: string, folder: string): Map<number, string> {
-  const [folders = [], files = []] =
-    table
-      .split('Line Number Statements')[0]
-      ?.split('The File Name Table')
-      .map((part) => [...part.matchAll(/^ +(\d+)\t(?:(\d+)\t)?(?:.*\t)?(?:\(ind.*?\): )?(.+)$/gm)]) ?? [];
-  return new Map(
-    files.map(([, number, index, name = '']) => [
-      Number(number),
-      resolve(folder, folders.find(([, own]) => own === index)?.[3] ?? '', name),
-    ]),
-  );
-}
