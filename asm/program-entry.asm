@@ -1,11 +1,20 @@
 ; From flat 32-bit code to the user's program: paging, the table's mode, the table, its TSS and its LDT, and a call.
 
-%include "program-plan.asm"         ; ORIGIN, LANDING, CR3_VALUE, IS_LONG, BITS_OF_CODE, the GDTR, the selectors, STACK, ENTRY
+%include "program-plan.asm"         ; ORIGIN, LANDING, CR3_VALUE, IS_LONG, BITS_OF_CODE, the GDTR, the selectors, STACK, ENTRY, GETS_ARGC
 
 %macro COM1 2
     mov dx, 0x3f8 + %1
     mov al, %2
     out dx, al
+%endmacro
+
+%macro ENTER_AT 1
+%if GETS_ARGC
+    push 0
+    jmp %1
+%else
+    call %1
+%endif
 %endmacro
 
 section entry vstart=ORIGIN
@@ -71,11 +80,11 @@ bits BITS_OF_CODE
     mov rsp, STACK
     mov rax, ENTRY
     xor ebp, ebp
-    call rax
+    ENTER_AT rax
 %else
     mov esp, STACK
     xor ebp, ebp
-    call ENTRY
+    ENTER_AT ENTRY
 %endif
 returned:
     cli

@@ -19,13 +19,16 @@ export interface UserProgram {
   /** Unknown for flat bytes. */
   readonly bits?: 32 | 64;
   readonly entry: bigint;
-  /** Whether the entry is `_start`, which by the psABI finds its stack aligned to 16 bytes, and not as after a call. */
-  readonly startsAsProcess?: boolean;
+  /** The code of the entry if that is `_start`, which by the psABI finds the stack of a process, and not that of a call. */
+  readonly startCode?: Uint8Array;
+  /** Whether `_start` never returns, so that the top of its stack can be argc in place of a return address. */
+  readonly getsArgc?: boolean;
   readonly parts: readonly ProgramPart[];
 }
 
 /** PT_INTERP. */
 const INTERPRETER = 3;
+const MOST_START_CODE = 1 << 16;
 const FLAT_ADDRESS = 0x10_0000n;
 
 export function readProgram(path: string, loadAddress?: bigint | number): UserProgram {
@@ -62,6 +65,15 @@ function elfProgram(elf: Elf, source: ByteSource): UserProgram {
     });
   if (!parts.some(({ address, size }) => elf.entry >= address && elf.entry < address + BigInt(size)))
     throw new InputError(`its entry point, ${hex(elf.entry)}, lies outside its code`);
-  const startsAsProcess = elf.labels.some(({ name, address }) => name === '_start' && address === elf.entry);
-  return { bits: elf.bits, entry: elf.entry, parts, startsAsProcess };
+  return { bits: elf.bits, entry: elf.entry, parts, startCode: startCodeOf(elf) };
+}
+
+/** An assembler gives a label no size. It then reaches to the next one that is not local. */
+function startCodeOf(elf: Elf): Uint8Array | undefined {
+  const { labels, entry } = elf;
+  const start = labels.find(({ name, address }) => name === '_start' && address === entry);
+  if (!start) return undefined;
+  const later = labels.filter(({ name, address }) => address > entry && !name.startsWith('_start.'));
+  const toNext = later.reduce((least, { address }) => Math.min(least, Number(address - entry)), MOST_START_CODE);
+  return elf.contents(entry, start.size || toNext);
 }

@@ -46,9 +46,11 @@ export async function image(path: string, options: ImageOptions = {}): Promise<U
   const subject = await resolveTable(await exactTableOf(table, { signal }), {
     name: typeof table === 'string' ? table : 'the table',
   });
+  const { startCode, bits = 32 } = program;
+  const getsArgc = startCode && !(await import('../../x86/may-return.ts')).mayReturn(startCode, bits);
   let layout: ProgramLayout;
   try {
-    layout = layOutProgram(program, subject);
+    layout = layOutProgram({ ...program, getsArgc }, subject);
   } catch (error) {
     throw inFile(path, error);
   }

@@ -135,9 +135,10 @@ export function layOutProgram(program: UserProgram, subject: ResolvedTable): Pro
       DATA: roles.data ?? 0,
       TSS: roles.tss ?? 0,
       LDT: roles.ldt ?? 0,
-      // The call to the entry pushes its return address, so that a program may return.
-      STACK: home + BigInt(PAGE + stackSize - (program.startsAsProcess ? PROCESS_BLOCK - bits / 8 : 0)),
+      // One slot is still to be pushed: the return address, or argc.
+      STACK: home + BigInt(PAGE + stackSize - (program.startCode ? PROCESS_BLOCK - bits / 8 : 0)),
       ENTRY: program.entry,
+      GETS_ARGC: Number(program.getsArgc === true),
     };
     const memory = space.render();
     return {

@@ -52,6 +52,16 @@ describe.concurrent('image', () => {
       '__asm__(".globl _start; _start: mov %esp, %eax; and $15, %al; add $48, %al; mov $0x3f8, %dx; out %al, %dx; ret");';
     expect((await check(linked(code, ...BARE), { table: presets.long(), engine: 'qemu' })).serial).toBe('0');
   });
+  test('gives a _start that never returns an argc of 0, and no arguments', async () => {
+    const sum = 'pop %rax; or (%rsp), %rax; or 8(%rsp), %rax; setnz %al; add $48, %al';
+    const code = `__asm__(".globl _start; _start: ${sum}; mov $0x3f8, %dx; out %al, %dx; 1: hlt; jmp 1b");`;
+    expect((await check(linked(code, ...BARE), { table: presets.long(), engine: 'qemu' })).serial).toBe('0');
+  });
+
+  test('lets a _start return through a tail call', async () => {
+    const code = '__asm__("rest: ret; .globl _start; _start: jmp rest");';
+    expect((await check(linked(code, ...BARE), { table: presets.long(), engine: 'qemu' })).ok).toBe(true);
+  });
 });
 
 describe.concurrent('a bad day', () => {
