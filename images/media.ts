@@ -2,7 +2,7 @@
 // its path never becomes an option, and the user's file is never written to.
 
 import { chmodSync, copyFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join, relative, resolve } from 'node:path';
 import { InputError } from '../errors/errors.ts';
 import type { Kernel } from '../inputs/kernel.ts';
 import { listOf } from '../inputs/list-of.ts';
@@ -46,8 +46,10 @@ export async function prepareMedium(kernel: Kernel, folder: string, options: Med
     throw new InputError(`${path}: Bochs boots neither PVH kernels nor UEFI; use --engine qemu`);
   if (kernel.direct && engine !== 'bochs') {
     // A Multiboot kernel is told these names. QEMU takes a space in a module's for the start of its arguments.
-    const nameOf = (file: string, index: number): string =>
-      kind !== 'multiboot' || file.includes(' ') ? link(file, `initrd${index || ''}`) : file.replaceAll(',', ',,');
+    const nameOf = (file: string, index: number): string => {
+      const name = kind === 'multiboot' ? [file, relative('', file)].find((each) => !each.includes(' ')) : undefined;
+      return name?.replaceAll(',', ',,') ?? link(file, `initrd${index || ''}`);
+    };
     const files = kind === 'linux' && initrds.length > 1 ? [written('archives', joinedArchives(initrds))] : initrds;
     return {
       kind: 'kernel',

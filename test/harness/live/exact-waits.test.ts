@@ -4,7 +4,7 @@ import { relative } from 'node:path';
 import { expect } from 'vitest';
 import { chordsOf } from '../../../harness/engines/qemu/clients/keyboard.ts';
 import { test } from '../../../harness/vitest.ts';
-import { workingKernel } from '../../kernels/cases.ts';
+import { cKernel, workingKernel } from '../../kernels/cases.ts';
 import { file } from '../../support.ts';
 
 const given = () => workingKernel('prints-what-it-was-given.c');
@@ -45,4 +45,25 @@ test.for([
   ['A', [['shift', 'a']]],
 ])('press knows %s', ([keys, chords]) => {
   expect(chordsOf(keys)).toEqual(chords);
+});
+
+test('each key that press accepts reaches the guest', async ({ launch }) => {
+  const names = [
+    ..."abcdefghijklmnopqrstuvwxyz0123456789`-=[]\\;',./ \n\t\b",
+    ...Array.from({ length: 12 }, (_, index) => `F${index + 1}`),
+    ...[...'0123456789', 'add', 'subtract', 'multiply', 'divide', 'decimal', 'enter'].map((name) => `kp_${name}`),
+    ...'shift shift_r ctrl ctrl_r alt alt_r meta_l meta_r esc up down left right home end pgup pgdn'.split(' '),
+    ...'insert delete caps_lock num_lock scroll_lock print pause alt-sysrq menu'.split(' '),
+  ];
+  const kernel = cKernel(`u8 codes[2000]; int count;
+    u8 in(u16 port) { u8 value; __asm__ volatile("inb %1, %0" : "=a"(value) : "Nd"(port)); return value; }
+    void kmain(void) { for (;;) if (in(0x64) & 1 && (codes[count++] = in(0x60)) == 0xb8 && codes[count - 2] == 0xbb) done(); }`);
+  const vm = await launch(kernel);
+  // In scan code set 1, Shift-Escape is 2a 01 81 aa. It parts the keys, and Alt-F1 ends them.
+  await vm.press([...names.flatMap((name) => [name, 'shift-esc']), 'alt-f1']);
+  await vm.waitFor('OK', { on: 'debugcon' });
+  const codes = (await vm.read('codes', 2000)).toString('hex').split('2a0181aa').slice(0, -1);
+  expect(codes).not.toContain('');
+  const repeats = names.filter((_, index) => codes.indexOf(codes[index]) !== index);
+  expect([codes.length, repeats]).toEqual([names.length, []]);
 });
