@@ -17,7 +17,10 @@ export function suitable({ entries, mode }: RuleContext, as: Use['as'], ring: nu
     if (as === 'tss' || as === 'ldt') return d.kind === as;
     return d.dpl === ring && (as === 'code' ? isCode(d) && (mode === 'long' ? d.l : d.db) === 1 : isWritable(d));
   };
-  const found = entries.find(({ descriptor }) => descriptor.p && fits(descriptor));
+  const usable = entries.filter(({ descriptor }) => descriptor.p && fits(descriptor));
+  // Many tables start with 16-bit segments for calls to the BIOS.
+  const is16BitData = (d: Descriptor): boolean => isWritable(d) && 'db' in d && !d.db && !d.g && d.limit > 0;
+  const found = usable.find(({ descriptor }) => !is16BitData(descriptor)) ?? usable[0];
   return found && withRpl(found.selector, as === 'tss' || as === 'ldt' ? 0 : ring);
 }
 

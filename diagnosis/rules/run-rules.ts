@@ -40,14 +40,16 @@ export const runRules: readonly Rule[] = [
     summary: 'The kernel did not start, or never left real mode.',
     explanation:
       "The only table to see is the firmware's or the boot loader's, and that proves nothing about the kernel. A boot sector that ends QEMU by itself has done what it was for, and passes.",
-    check: ({ capture: { stop, isAdvancing } }) =>
-      stop && !stop.started && !(stop.entered && stop.status !== undefined)
-        ? aboutRun(
-            'error',
-            `The kernel never started on a table: ${stop.text}, the GDTR was still that of the firmware or the loader.`,
-            `check that the image boots in plain QEMU${stop.guest === 'working' && isAdvancing !== false ? ', and give a slow boot a longer --timeout' : ''}`,
-          )
-        : [],
+    check: ({ capture: { stop, isAdvancing, cpus } }) => {
+      if (!stop || stop.started || (stop.entered && stop.status !== undefined)) return [];
+      const isSlow = stop.guest === 'working' && isAdvancing !== false;
+      const menu = cpus[0]?.borrowedFrom === 'loader' ? ' with no key pressed' : '';
+      return aboutRun(
+        'error',
+        `The kernel never started on a table: ${stop.text}, the GDTR was still that of the firmware or the loader.`,
+        `check that the image boots in plain QEMU${menu}${isSlow ? ', and give a slow boot a longer --timeout' : ''}`,
+      );
+    },
   },
   {
     id: 'stop-not-reached',

@@ -110,6 +110,8 @@ export interface Guest extends Machine {
   readonly showsReturns: boolean;
   /** Whether there were exceptions that the listener has not heard of. */
   readonly hasSkipped?: boolean;
+  /** For a loader that reads the BIOS's keyboard. It does nothing in the user's own QEMU. */
+  pressEnter(): Promise<void>;
   /** Lets a guest that is dead run until its serial port has sent what it holds. Absent where the port sends at once. */
   drainSerial?(): Promise<void>;
   /** Resolves when the listener has heard all that happened before the pause. */

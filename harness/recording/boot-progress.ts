@@ -16,6 +16,8 @@ const MOST_OWN = 64;
 const CODE_SAMPLE = 96;
 /** GRUB hands over on a table of this limit, which it loads from a copy of its code. */
 const HAND_OVER_LIMIT = 0x20;
+/** The limit of the table that GRUB itself runs on. */
+const GRUB_LIMIT = 0x27;
 
 export class BootProgress {
   owners: KnownOwners;
@@ -24,6 +26,8 @@ export class BootProgress {
   hasEntered = false;
   /** Whether a boot loader that gdtlab knows has run. */
   hasSeenLoader = false;
+  /** Whether that loader was still at work at the last look, as in its menu or after it has refused the kernel. */
+  isInLoader = false;
 
   /** `allows` tells the instructions whose exceptions are meant. */
   constructor(
@@ -70,6 +74,7 @@ export class BootProgress {
   async sample(guest: Guest, first: Registers): Promise<Owner> {
     const owner = await ownerOf(first, new LinearMemory(new PhysicalMemory(guest), first), this.owners);
     this.hasStarted ||= this.showsKernel(guest, first, owner);
+    if (!runsFirmware(first, this.owners)) this.isInLoader = owner === 'loader' && runsLoader(first, this.owners);
     return owner;
   }
 
@@ -122,4 +127,10 @@ export class BootProgress {
     this.hasSeenLoader ||= isLoaders;
     return isLoaders;
   }
+}
+
+/** For a CPU on a loader's table. Limine hands its own table on to the kernel, but its code lies in the first MiB. */
+function runsLoader(registers: Registers, { atEntry }: KnownOwners): boolean {
+  const { limit } = registers.gdtr;
+  return !atEntry && limit !== HAND_OVER_LIMIT && (limit === GRUB_LIMIT || linearIp(registers) < 0x10_0000n);
 }

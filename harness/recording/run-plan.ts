@@ -120,7 +120,7 @@ export function stopOf(
   kind: StopKind,
   text: string,
   { until, untilSerial, after }: Stops,
-  { serial, hasStarted }: BootProgress,
+  { serial, hasStarted, isInLoader }: BootProgress,
 ): Stop {
   const asked = [until?.name, untilSerial === undefined ? undefined : `the serial text ${patternText(untilSerial)}`]
     .filter(Boolean)
@@ -131,7 +131,8 @@ export function stopOf(
   return {
     kind: serial.matched && kind === 'reset' ? 'serial' : kind,
     text,
-    started: hasStarted,
+    // A loader counts as the kernel only at a stop that was asked for.
+    started: hasStarted && !(isInLoader && kind === 'timeout'),
     missed: reached ? undefined : asked || late || undefined,
   };
 }

@@ -15,6 +15,7 @@ import type { Guest, GuestEvent } from '../engines/machine.ts';
 import type { Observation } from './activity/activity.ts';
 import { CodeStops } from './code-stops.ts';
 import { decoder } from './exceptions/fault-details.ts';
+import { LoaderMenu } from './loader-menu.ts';
 import type { Run } from './run.ts';
 import { awaitsStop, patternText, type RunPlan, type Stops, stopOf } from './run-plan.ts';
 
@@ -85,6 +86,7 @@ export class StopWaiter {
   ranSeconds = 0;
   private readonly guest: Guest;
   private readonly codeStops: CodeStops;
+  private readonly menu: LoaderMenu;
   private stops: Stops;
   private startedAt?: number;
   private loopingSamples = 0;
@@ -97,6 +99,7 @@ export class StopWaiter {
   ) {
     this.guest = run.guest;
     this.stops = plan.stops;
+    this.menu = new LoaderMenu(run.guest, run.boot);
     this.codeStops = new CodeStops(run.guest, run.boot, plan, async (registers) => {
       await run.recorder.entered(registers);
       this.startedAt = await this.seconds();
@@ -191,6 +194,7 @@ export class StopWaiter {
     const { all, first, owner } = await this.sample();
     if (boot.hasStarted) this.startedAt ??= await this.seconds();
     if (!guest.tracePlugin) await recorder.sample(all);
+    if (!this.plan.isLive) await this.menu.leave();
     if (this.plan.failOn) await printed.readScreen();
     const mayProbe = !this.staysUp || examiner.isHandlerPending;
     const observation = await this.run.activity.observe(all, mayProbe, stops.leader?.longestPause);

@@ -20,6 +20,8 @@ const ECHO_MS = 2000;
 /** At 50 baud, the lowest usual rate, a full FIFO takes about four of the guest's seconds to send. */
 const DRAIN = { sliceMs: 20, mostSeconds: 5 } as const;
 const POWER_OFF = /(\d{11,})\w\[.*(ACPI control: soft power off|Shutdown port)/;
+/** In the BIOS data area: the offsets of the buffer's head and tail, and then its first character and scan code. */
+const KEYBOARD_BUFFER = 0x41an;
 const RESET_VECTOR = 0xffff_fff0n;
 /** Bochs counts through the time that a guest sleeps, so a slow CPU gets through a pause sooner. */
 const SLOW = 8_000_000;
@@ -98,6 +100,11 @@ export class BochsGuest extends BochsMachine implements Guest {
 
   settle(): Promise<void> {
     return this.replay.settle();
+  }
+
+  /** The debugger has no keys, so this one goes straight into the BIOS's buffer. */
+  async pressEnter(): Promise<void> {
+    await this.editor.writePhysical(KEYBOARD_BUFFER, Uint8Array.of(0x1e, 0, 0x20, 0, 0x0d, 0x1c));
   }
 
   /** Bochs's UART sends at its baud rate, so a kernel halts before its last bytes are out. */

@@ -11,6 +11,7 @@ import { movedTo } from '../../../x86/registers.ts';
 import type { Guest, GuestEvent, Recording } from '../machine.ts';
 import type { Consoles } from '../serial.ts';
 import { Breakpoints } from './clients/breakpoints.ts';
+import { tryPress } from './clients/keyboard.ts';
 import { QemuMachine } from './clients/monitor.ts';
 import { QmpRefusal } from './clients/qmp.ts';
 import { Ram } from './clients/ram.ts';
@@ -228,6 +229,10 @@ export class QemuGuest extends QemuMachine implements Guest {
     // A stop reply that is still on its way would pass for the step's.
     await this.qmp.execute('query-status');
     await this.editor.stepCpu(cpu);
+  }
+
+  async pressEnter(): Promise<void> {
+    if (!this.parts.setup.users) await tryPress(this.qmp, ['ret']);
   }
 
   async isRam(physical: bigint): Promise<boolean> {

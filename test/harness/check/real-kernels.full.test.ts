@@ -1,11 +1,13 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { copyFileSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { check } from '../../../harness/index.ts';
+import { kernel } from '../../kernels/build.ts';
+import { originKernel } from '../../kernels/cases.ts';
 import '../../../harness/vitest.ts';
 import { realKernel } from '../../../scripts/real-kernels.ts';
-import { LINUX, scratch, serious } from '../../support.ts';
+import { gdtlab, LINUX, scratch, serious } from '../../support.ts';
 
 test.concurrent('Linux passes under --strict on two CPUs, and twice against one snapshot', async () => {
   const options = {
@@ -53,4 +55,34 @@ test.concurrent.for([
   expect(serious(result)).toEqual(['warning loader-table']);
   // Newer OVMF has a TSS in its table.
   expect(mode === 'long' ? [0x47, 0x57] : [0x27]).toContain(result.cpus[0].gdtr.limit);
+});
+
+async function grubCd(entry, files = {}) {
+  const cwd = scratch();
+  mkdirSync(join(cwd, 'cd/boot/grub'), { recursive: true });
+  writeFileSync(join(cwd, 'cd/boot/grub/grub.cfg'), `menuentry "os" {\n  ${entry}\n}\n`);
+  for (const [name, path] of Object.entries(files)) copyFileSync(path, join(cwd, 'cd', name));
+  const small = ['--locales=', '--fonts=', '--themes=', '-d', '/usr/lib/grub/i386-pc'];
+  await execa('grub-mkrescue', [...small, '-o', 'os.iso', 'cd'], { cwd });
+  return join(cwd, 'os.iso');
+}
+
+test.concurrent.for(['qemu', 'bochs'])("a kernel behind GRUB's menu with no time-out boots on %s", async (engine) => {
+  const cd = await grubCd('multiboot /kernel', { kernel: originKernel('helper-omits-present-bit.c') });
+  const { capture, findings } = await check(cd, { engine });
+  expect(capture.fault.end).toBe('triple-fault');
+  if (engine === 'qemu') expect(findings[0].at.source).toContain('MISTAKE');
+});
+
+test.concurrent('a GRUB that does not find the kernel fails, with its words', async () => {
+  const result = await check(await grubCd('multiboot /missing\n  sleep 9999999'), { timeout: 15 });
+  expect(serious(result)).toEqual(['error kernel-never-started']);
+  expect(result.capture.screen).toContain("`/missing' not found");
+});
+
+test.concurrent("under run, GRUB's menu is left to the user, and a run that stays there fails", async () => {
+  const cd = await grubCd('multiboot /kernel', { kernel: kernel(32) });
+  const qemu = ['qemu-system-x86_64', '-cdrom', cd, '-nic', 'none', '-display', 'none'];
+  const { stdout, exitCode } = await gdtlab(['run', '--timeout', '8', '--', ...qemu]);
+  expect([exitCode, stdout]).toEqual([1, expect.stringContaining('kernel-never-started')]);
 });
