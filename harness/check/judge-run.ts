@@ -9,6 +9,7 @@ import type { SymbolMap } from '../../inputs/symbols/symbol-map.ts';
 import type { Result } from '../../report/result.ts';
 import { hex } from '../../x86/numbers.ts';
 import { engineOf } from '../engines/machine.ts';
+import { machineProperty } from '../engines/qemu/command-line/machine-config.ts';
 import { wordsOf } from '../engines/qemu/command-line/syntax.ts';
 import type { RecordedRun } from '../examine/boot.ts';
 import type { RunPlan } from '../recording/run-plan.ts';
@@ -62,7 +63,7 @@ function debugCommand(
   options: CheckOptions,
   { capture, findings }: Result,
 ): string | undefined {
-  const { table, loadAddress, firmware } = options;
+  const { table, loadAddress } = options;
   if (!capture.fault || capture.fault.meant || !kernel.path || (table !== undefined && typeof table !== 'string'))
     return undefined;
   const flag = (name: string, ...values: (string | number | undefined | false)[]): string[] =>
@@ -72,7 +73,10 @@ function debugCommand(
     if (each.name === 'drive') return { ...each, value: `${each.value},snapshot=on` };
     return each.name === 'cpu' ? each : [];
   });
-  const rest = launcher ? wordsOf(own) : (options.qemuArgs ?? []);
+  const type = machineProperty(machine.qemuArguments, 'type');
+  const rest = launcher ? [...(type ? ['-machine', type] : []), ...wordsOf(own)] : (options.qemuArgs ?? []);
+  const isDiskUnderUefi = kernel.firmware === 'uefi' && kernel.kind !== 'uefi';
+  const firmware = options.firmware ?? (launcher && isDiskUnderUefi && 'uefi');
   return commandLine('gdtlab', [
     'debug',
     launcher ? relative('', kernel.path) : path,

@@ -91,3 +91,11 @@ test.concurrent('in real mode, `here` shows the instruction', async () => {
   const text = await session([asmKernel('SECTOR_START\njmp $\nSECTOR_END'), '--until', '0x7c00'], 'here');
   expect(text).toMatch(/This is 16-bit code.*\(0x7c00\) {2}\w+/s);
 });
+
+test.concurrent('under run, the command that the report names has the type of the machine, and stops there', async () => {
+  const qemu = ['qemu-system-x86_64', '-M', 'q35', '-nic', 'none', '-display', 'none'];
+  const { all } = await gdtlab(['run', '--', ...qemu, '-kernel', caseKernel('mov-to-cs.asm')], { all: true });
+  const words = /To look around: gdtlab debug (.*)/.exec(all)[1].split(' ');
+  expect(words.slice(-3)).toEqual(['--', '-machine', 'q35']);
+  expect(await session(words, 'here')).toMatch(/mov cs/);
+});
