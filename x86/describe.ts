@@ -79,12 +79,17 @@ export function capitalised(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
 
-/** "0-7,9", for numbers in order. */
-export function rangesText(numbers: readonly number[], show: (number: number) => string = String): string {
+/** The first and last of each run of consecutive numbers, for numbers in order. */
+export function runsOf(numbers: readonly number[]): [first: number, last: number][] {
   const starts = numbers.filter((number, at) => numbers[at - 1] !== number - 1);
   const ends = numbers.filter((number, at) => numbers[at + 1] !== number + 1);
-  return starts
-    .map((start, at) => (start === ends[at] ? show(start) : `${show(start)}-${show(ends[at] ?? start)}`))
+  return starts.map((start, at) => [start, ends[at] ?? start]);
+}
+
+/** "0-7,9", for numbers in order. */
+export function rangesText(numbers: readonly number[], show: (number: number) => string = String): string {
+  return runsOf(numbers)
+    .map(([first, last]) => (first === last ? show(first) : `${show(first)}-${show(last)}`))
     .join(',');
 }
 

@@ -12,7 +12,7 @@ import type { RunPlan, Stops } from '../recording/run-plan.ts';
 import type { Emulator } from '../recording/start-emulator.ts';
 import type { Start } from '../recording/wait-for-stop.ts';
 import { StopWaiter } from '../recording/wait-for-stop.ts';
-import { conclude, type ExaminedStop, explained, stopAtFault } from './conclude.ts';
+import { type Conclusion, conclude, type ExaminedStop, explained, stopAtFault } from './conclude.ts';
 import { cpuPlaces } from './cpu-places.ts';
 import { deadlockOf } from './deadlock.ts';
 import type { FinalException } from './final-exception.ts';
@@ -76,19 +76,8 @@ export class Boot {
     const hasStopped = doing === 'dead' || doing === 'waiting';
     if (!plan.stops.leader && (plan.failOn || hasStopped || !stop.started)) await printed.readScreen();
     const panic = hasStopped ? printed.panic(doing) : undefined;
-    const [first] = collected.cpus;
-    const lacksSymbols = boot.symbolMap.linkedLabels.length === 0 && first && collected.memory && !plan.replay;
-    const isPlainPass = (): boolean =>
-      !ending &&
-      !panic &&
-      !printed.failure &&
-      doing !== 'waiting' &&
-      stop.kind !== 'timeout' &&
-      !plan.fails?.({ cpus: collected.cpus, stop, history: recorder.history, successCode: plan.successCode });
-    if (lacksSymbols && collected.memory && !isPlainPass()) {
-      const places = eventsOf(recorder.history, 'lgdt', 'lidt', 'ltr').flatMap(({ address }) => address ?? []);
-      await findSymbols(boot, ending?.fault.registers ?? first.registers, places, collected.memory);
-    }
+    const hasEndedWell = !ending && !panic && !printed.failure && doing !== 'waiting' && stop.kind !== 'timeout';
+    await this.lookForSymbols({ stop, ending, collected }, hasEndedWell);
     if (ending && collected.memory) await boot.locate(ending.fault.registers, collected.memory);
     const recorded = plan.history ? recorder.finish(goesOn && !ending) : undefined;
     const fault = ending && (await explained(ending.fault, run, collected, recorded?.history));
@@ -143,6 +132,20 @@ export class Boot {
       longestPause: activity.detector.longestPause,
       ran: needsBochs ? guest.tracePlugin?.ran() : undefined,
     };
+  }
+
+  /** For a kernel that came without them. A plain pass names no place, and so needs none. */
+  private async lookForSymbols(
+    { stop, ending, collected: { cpus, memory } }: Omit<Conclusion, 'unchecked'>,
+    hasEndedWell: boolean,
+  ): Promise<void> {
+    const { replay, fails, successCode } = this.plan;
+    const { boot, recorder } = this.run;
+    const registers = ending?.fault.registers ?? cpus[0]?.registers;
+    if (replay || !memory || !registers || boot.symbolMap.hasSymbols) return;
+    if (hasEndedWell && !fails?.({ cpus, stop, history: recorder.history, successCode })) return;
+    const places = eventsOf(recorder.history, 'lgdt', 'lidt', 'ltr').flatMap(({ address }) => address ?? []);
+    await findSymbols(boot, registers, places, memory);
   }
 
   /** Whether an access has gone through a prefix whose limit the plugin cannot check. A known loader's are taken to be right. */

@@ -82,6 +82,11 @@ export class SymbolMap implements LinkedProgram {
       : labels;
   }
 
+  /** Without reading them, which takes long for a large kernel. */
+  get hasSymbols(): boolean {
+    return this.debugFile.elf?.hasSection(/^\.symtab$/) === true;
+  }
+
   get linkedLabels(): readonly ElfSymbol[] {
     this.table ??= this.debugFile.elf?.labels ?? [];
     return this.table;

@@ -1,7 +1,7 @@
 // What the generated set-up holds for a table, in no language yet.
 
 import { InputError, quoted } from '../../errors/errors.ts';
-import { details, kindName, kindPhrase, listed, rangesText } from '../../x86/describe.ts';
+import { details, kindName, kindPhrase, listed, runsOf } from '../../x86/describe.ts';
 import {
   bitsOf,
   byteLimit,
@@ -217,12 +217,7 @@ function tssOf({ mode, contents }: Table, roles: Roles, descriptor: Segment): Se
   bytes.set(given.subarray(0, limit + 1));
   if (bits === 32 && tssField(bits, bytes, 'ss0') === 0n) writeTssFields(bits, bytes, { ss0: roles.data ?? 0 });
   const ports = bitmapAt === undefined ? [] : openPorts(bits, bytes, limit);
-  const runs = ports.length > 0 ? rangesText(ports).split(',') : [];
-  return {
-    bytes,
-    bitmapAt,
-    openPorts: runs.map((run) => run.split('-').map(Number)).map(([first = 0, last = first]) => [first, last]),
-  };
+  return { bytes, bitmapAt, openPorts: runsOf(ports) };
 }
 
 function ldtOf(table: Table, selector: number, descriptor: Segment): Listing['rows'] {
