@@ -1,6 +1,6 @@
 // What Linux tells of other processes. Elsewhere each answer is the one that assumes least.
 
-import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, readSync, statSync } from 'node:fs';
 import { setImmediate, setTimeout } from 'node:timers/promises';
 
 function fromProc(path: string): string {
@@ -8,6 +8,21 @@ function fromProc(path: string): string {
     return readFileSync(`/proc/${path}`, 'latin1');
   } catch {
     return '';
+  }
+}
+
+const line = Buffer.alloc(512);
+
+/** The start of a short file, in half the time. */
+function lineFromProc(path: string): string {
+  let descriptor: number | undefined;
+  try {
+    descriptor = openSync(`/proc/${path}`, 'r');
+    return line.toString('latin1', 0, readSync(descriptor, line));
+  } catch {
+    return '';
+  } finally {
+    if (descriptor !== undefined) closeSync(descriptor);
   }
 }
 
@@ -44,6 +59,9 @@ export function isAlive(pid: number): boolean {
   }
 }
 
+/** A look at each thread takes some tenths of a millisecond, so the clock moves in steps of at least this. */
+const FAIR_CLOCK_STEP_MS = 10;
+
 /** Real time, less the time for which one of some processes, or this one, was ready to run and had no CPU. */
 export class FairClock {
   private readonly waits = new Map<string, number>();
@@ -57,6 +75,7 @@ export class FairClock {
   /** In milliseconds since it was made. */
   now(): number {
     const at = performance.now();
+    if (at - this.at < FAIR_CLOCK_STEP_MS) return this.ms;
     this.ms += Math.max(0, at - this.at - this.newWait());
     this.at = at;
     return this.ms;
@@ -64,7 +83,7 @@ export class FairClock {
 
   private newWait(): number {
     const waitOf = (thread: string): number => {
-      const ms = Number(fromProc(`${thread}/schedstat`).split(' ')[1] ?? 0) / 1e6;
+      const ms = Number(lineFromProc(`${thread}/schedstat`).split(' ')[1] ?? 0) / 1e6;
       const before = this.waits.get(thread) ?? 0;
       this.waits.set(thread, ms);
       return Math.max(0, ms - before);
@@ -79,11 +98,11 @@ const MOST_LOOKS = 500;
 
 /** Resolves when no thread of a process is ready to run, so that it has dealt with all that it was sent. Without /proc, soon. */
 export async function untilAsleep(pid: number): Promise<void> {
-  if (!existsSync(`/proc/${pid}/task`)) return setTimeout(5);
-  const isAsleep = (): boolean =>
-    threadsOf(pid).every((thread) => !/\) R /.test(fromProc(`${pid}/task/${thread}/stat`)));
+  const threads = threadsOf(pid);
+  if (threads.length === 0) return setTimeout(5);
+  const isAsleep = (): boolean => threads.every((thread) => !/\) R /.test(lineFromProc(`${pid}/task/${thread}/stat`)));
   // One thread may wake another between the looks at the two.
-  for (let [looks, quiet] = [0, 0]; quiet < 2 && looks < MOST_LOOKS && isAlive(pid); looks++) {
+  for (let [looks, quiet] = [0, 0]; quiet < 2 && looks < MOST_LOOKS; looks++) {
     quiet = isAsleep() ? quiet + 1 : 0;
     await (quiet > 0 || looks < 8 ? setImmediate() : setTimeout(1));
   }

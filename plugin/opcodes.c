@@ -24,6 +24,7 @@ enum one_byte_opcode {
     POP_DS = 0x1f,
     INSB = 0x6c,
     INSW = 0x6d,
+    OUTSB = 0x6e,
     XCHGB = 0x86,
     XCHGW = 0x87,
     MOV_TO_SEGMENT = 0x8e,
@@ -224,6 +225,8 @@ static enum instruction_kind one_byte_kind(uint8_t opcode, uint8_t modrm, bool h
     case OUTB_DX:
     case OUTW_DX:
         return OUT_TO_DX;
+    case OUTSB:
+        return OUT_BYTE_STRING;
     case INSB:
     case INSW:
     case MOVSB:

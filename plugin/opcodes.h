@@ -23,6 +23,7 @@ enum instruction_kind {
     POLL, /* PAUSE, IN, RDTSC or RDTSCP */
     OUT_TO_CONSTANT,
     OUT_TO_DX,
+    OUT_BYTE_STRING,
     WRITE_MSR,
     WRITE_CR3,
     WRITE_CR4,
@@ -32,10 +33,10 @@ enum instruction_kind {
     SWAP_GS,
 };
 
-/* In the order of their numbers in an instruction. */
 /* The port of QEMU's debug console. */
 enum { DEBUGCON_PORT = 0xe9 };
 
+/* In the order of their numbers in an instruction. */
 enum segment { ES, CS, SS, DS, FS, GS, SEGMENTS };
 
 struct decoded {

@@ -16,6 +16,19 @@ void hold_if_printed(struct cpu *cpu, uint64_t address)
 static void before_out(unsigned index, void *data)
 {
     struct cpu *cpu = cpu_of(index);
+    uint64_t to_go = GET(shared->holds_after_output);
+    if (!cpu || to_go == 0 || is_skipped(address_in(data))) {
+        return;
+    }
+    if (to_go == 1 || !atomic_compare_exchange_strong(&shared->holds_after_output, &to_go, to_go - 1)) {
+        cpu->has_printed = true;
+    }
+}
+
+/* A REP may print any number of bytes. */
+static void before_string_out(unsigned index, void *data)
+{
+    struct cpu *cpu = cpu_of(index);
     if (cpu && GET(shared->holds_after_output) && !is_skipped(address_in(data))) {
         cpu->has_printed = true;
     }
@@ -35,10 +48,12 @@ void watch_printing(void *instruction, struct decoded decoded, enum instruction_
     if (!options.is_driven) {
         return;
     }
-    if (previous == OUT_TO_DX || previous == OUT_TO_CONSTANT) {
+    if (previous == OUT_TO_DX || previous == OUT_TO_CONSTANT || previous == OUT_BYTE_STRING) {
         call_before(instruction, after_out);
     }
     if (decoded.kind == OUT_TO_DX || (decoded.kind == OUT_TO_CONSTANT && decoded.port == DEBUGCON_PORT)) {
         call_before(instruction, before_out);
+    } else if (decoded.kind == OUT_BYTE_STRING) {
+        call_before(instruction, before_string_out);
     }
 }

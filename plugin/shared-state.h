@@ -99,7 +99,7 @@ struct shared_state {
     shared_word probe;      /* a new number for each loop probe, or 0 for none */
     shared_word probed_cpu;
     shared_word holds_output;
-    shared_word holds_after_output;
+    shared_word holds_after_output; /* 0, or how many OUTs the awaited text needs at least; the plugin counts down */
     shared_word watches_firmware; /* also before the recording starts */
     shared_word high_ram_offset;  /* where QEMU gives offsets into RAM for addresses: that of the RAM at 4 GiB, or 0 */
     shared_word range_count;

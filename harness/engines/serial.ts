@@ -88,6 +88,8 @@ export class Consoles {
   readonly unread: string[] = [];
   /** Tells whether what a test waits for has been printed. */
   isMet?: () => boolean;
+  /** How many more bytes that takes at least. 0 once the wait no longer holds the CPU. */
+  bytesToGo?: () => number;
 
   constructor(
     awaited?: string | RegExp,

@@ -143,8 +143,8 @@ export interface TracePlugin {
   forbid(from: bigint, to: bigint): void;
   /** Has a CPU held before it prints. */
   holdOutput(on: boolean): void;
-  /** For a guest that a test drives: holds the CPU after each byte, so that it can be stopped at a text's last. */
-  holdAfterOutput(on: boolean): void;
+  /** For a guest that a test drives: holds the CPU after so many bytes, so that it can be stopped at a text's last. 0 is never. */
+  holdAfterOutput(bytes: number): void;
   /** Starts to follow the loop that this CPU is in, or stops that. Each 'visit' has the number that it gives as its operand. */
   probeLoop(cpu: number | undefined): bigint;
   readonly probedLoop: ProbedLoop;

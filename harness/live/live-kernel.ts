@@ -92,6 +92,7 @@ export class LiveKernel {
         timeout,
         isPrinted:
           port && (() => match !== null || failed !== undefined || (hasGrown?.() === true && search(port.rest))),
+        bytesToGo: port && (() => (typeof wanted === 'string' ? port.bytesToGo(wanted) : 1)),
         isMet: async () => {
           if (!port && !match) screen = await screenText(this.parts.emulator.guest);
           search(port?.rest ?? screen.slice(readLength(this.screenRead, screen)));

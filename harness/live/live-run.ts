@@ -26,14 +26,15 @@ export interface Goal extends Pick<Stops, 'until' | 'after'> {
   isMet?(): Promise<boolean> | boolean;
   /** A quick test, asked at each piece of output. */
   isPrinted?(): boolean;
+  /** How many more bytes that takes at least. */
+  bytesToGo?(): number;
   /** A line that fails the wait. */
   failure?(): Printed | undefined;
   readonly isExit?: boolean;
 }
 
-/** A hold at each byte is slow. So after this many looks at the output, a wait lets the guest print freely. */
-const MOST_EXACT_LOOKS = 50_000;
-
+/** A hold takes long. So after this many, a wait lets the guest print freely. */
+const MOST_HOLDS = 16_000;
 /** After a test's last wait. A handler that is at work then gets further rounds. */
 const [RUN_ON_SECONDS, MOST_ROUNDS] = [0.25, 8];
 
@@ -65,12 +66,10 @@ export class LiveRun {
       this.isInterrupted || (await goal.isMet?.()) || this.failureOf(goal) !== undefined;
     if (!(await isOver()) && !this.hasEnded) {
       const { tracePlugin } = this.emulator.guest;
-      let looks = 0;
-      consoles.isMet = () => {
-        if (++looks === MOST_EXACT_LOOKS) tracePlugin?.holdAfterOutput(false);
-        return goal.isPrinted?.() === true;
-      };
-      tracePlugin?.holdAfterOutput(goal.isPrinted !== undefined);
+      let holds = 0;
+      consoles.isMet = () => goal.isPrinted?.() === true;
+      consoles.bytesToGo = () => (holds++ < MOST_HOLDS ? (goal.bytesToGo?.() ?? 0) : 0);
+      tracePlugin?.holdAfterOutput(consoles.bytesToGo());
       this.mayRunOn = goal.isMet !== undefined;
       await this.run({
         until: goal.until,
@@ -78,7 +77,10 @@ export class LiveRun {
         timeout: goal.timeout ?? this.plan.stops.timeout,
         isDefaultTimeout: goal.timeout === undefined && this.plan.stops.isDefaultTimeout,
         awaited: { name: goal.name, isMet: isOver },
-      }).finally(() => tracePlugin?.holdAfterOutput(false));
+      }).finally(() => {
+        consoles.bytesToGo = undefined;
+        tracePlugin?.holdAfterOutput(0);
+      });
       // What is still in the pipe may be the very text.
       if (this.reached.stop.kind !== 'after') await this.emulator.guest.settle();
       if (goal.until && this.reached.stop.kind === 'breakpoint') return;

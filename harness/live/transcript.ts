@@ -4,6 +4,7 @@ import { ESCAPES } from '../engines/serial.ts';
 
 /** Up to this length, unread text is searched again at each new byte. */
 const SHORT = 16_384;
+const LONGEST_ESCAPE = 32;
 // biome-ignore lint/suspicious/noControlCharactersInRegex: the start of a terminal's escape sequence
 const UNFINISHED_ESCAPE = /\x1b(\[[\d;?=]*)?$/;
 const NAMES_ESCAPE = /\\x1b|\\u001b|\\033|\\\[/i;
@@ -26,6 +27,15 @@ export class Transcript {
   find(pattern: RegExp): RegExpExecArray | null {
     const mayNameEscape = pattern.source.includes('\x1b') || NAMES_ESCAPE.test(pattern.source);
     return pattern.exec(this.rest) ?? (mayNameEscape ? pattern.exec(this.unread) : null);
+  }
+
+  /** How many more bytes must come at least, before this text is complete. */
+  bytesToGo(wanted: string): number {
+    const end = this.unread.slice(-wanted.length - LONGEST_ESCAPE);
+    if (`${end}${wanted}`.includes('\x1b')) return 1;
+    let begun = wanted.length - 1;
+    while (!end.endsWith(wanted.slice(0, begun))) begun--;
+    return [...wanted.slice(begun)].length;
   }
 
   /** Moves on to the end of a match that `find` gave. */

@@ -32,7 +32,7 @@ export interface GuestParts {
   readonly recording: Recording;
   readonly consoles: Consoles;
   readonly followed: readonly FollowedFile[];
-  readonly tracing: Omit<TracerSetup, 'registersOf' | 'mayUsePort' | 'hasPrintedEnough'>;
+  readonly tracing: Omit<TracerSetup, 'registersOf' | 'mayUsePort' | 'hasPrintedEnough' | 'bytesToGo'>;
   readonly plugin?: QemuTracePlugin;
   readonly exitPort?: ExitPort;
   /** Leads to the first serial port. */
@@ -71,6 +71,7 @@ export class QemuGuest extends QemuMachine implements Guest {
         this.readConsoles();
         return this.running && parts.consoles.isMet?.() === true;
       },
+      bytesToGo: () => parts.consoles.bytesToGo?.() ?? 0,
       mayUsePort: (registers, port) => mayUsePort(registers, port, new PhysicalMemory(this)),
     });
   }

@@ -67,3 +67,17 @@ test('each key that press accepts reaches the guest', async ({ launch }) => {
   const repeats = names.filter((_, index) => codes.indexOf(codes[index]) !== index);
   expect([codes.length, repeats]).toEqual([names.length, []]);
 });
+
+test('a wait is exact after a REP OUTSB, after a false start, and for a pattern', async ({ launch }) => {
+  const vm = await launch(
+    cKernel(`void say(const char *text) { while (*text) __asm__ volatile("outb %0, %w1" :: "a"(*text++), "d"(0x3f8)); }
+      void kmain(void) {
+        const char *text = "first "; int count = 6;
+        __asm__ volatile("rep outsb" : "+S"(text), "+c"(count) : "d"(0x3f8));
+        say("half, ababac, abacus, n\\xc3\\xa9" "e 12 and more"); done(); }`),
+  );
+  for (const wanted of ['first half', 'abac', 'abacus', 'née', /\d\d/]) {
+    const [found] = await vm.waitFor(wanted);
+    expect(vm.serial.slice(-found.length)).toBe(found);
+  }
+});

@@ -40,6 +40,8 @@ export interface TracerSetup {
   readonly registersOf: (cpu: number) => Promise<Registers>;
   /** Whether what the guest has printed by now ends a test's wait. */
   readonly hasPrintedEnough: () => boolean;
+  /** If not, how many more bytes that takes at least. */
+  readonly bytesToGo: () => number;
 }
 
 export class Tracer {
@@ -130,14 +132,17 @@ export class Tracer {
     this.setup.plugin?.state.close();
   }
 
-  /** Without a note, as for a byte that a REP OUTS has printed, the CPU has run on. */
+  /** Without a note, as for a byte that came before the awaited text could be complete, the CPU has run on. */
   private async untilHeldAtText(): Promise<void> {
     await this.setup.qemu.process.changes.until(() => this.isHeldAtText || undefined, NOTE_MS);
   }
 
   private async afterOutput(deliveries: Note['deliveries'] = []): Promise<'keep' | undefined> {
     for (const delivery of deliveries) await this.setup.listener(delivery);
-    if (!this.setup.hasPrintedEnough()) return undefined;
+    if (!this.setup.hasPrintedEnough()) {
+      this.setup.plugin?.state.write('holdsAfterOutput', [BigInt(this.setup.bytesToGo())]);
+      return undefined;
+    }
     this.isHeldAtText = true;
     this.setup.qemu.process.changes.notify();
     return 'keep';

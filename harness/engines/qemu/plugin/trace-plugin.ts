@@ -109,8 +109,8 @@ export class QemuTracePlugin implements TracePlugin {
     this.state.write('holdsOutput', [BigInt(on)]);
   }
 
-  holdAfterOutput(on: boolean): void {
-    this.state.write('holdsAfterOutput', [BigInt(on)]);
+  holdAfterOutput(bytes: number): void {
+    this.state.write('holdsAfterOutput', [BigInt(bytes)]);
   }
 
   probeLoop(cpu: number | undefined): bigint {
