@@ -15,25 +15,24 @@ import { crashRules } from './rules/crash-rules.ts';
 export function raise(set: readonly Rule[], context: RuleContext, ignore: readonly string[] = []): Raised[] {
   const cpu = context.live?.index ?? 0;
   const vector = faultOf(context)?.chain[0]?.vector;
-  return set
-    .filter(
-      ({ id, predicts }) => !ignore.includes(id) && (vector === undefined || (predicts?.includes(vector) ?? true)),
-    )
-    .flatMap(({ id, layer, basis, madeBy, isOfMissingStep, check }) =>
-      check(context).map(
-        (draft): Raised => ({
-          ...draft,
-          basis: draft.basis ?? basis ?? 'model',
-          patch: draft.patch ?? patchOf(context, draft),
-          rule: id,
-          layer,
-          madeBy,
-          isOfMissingStep,
-          cpu,
-        }),
-      ),
-    )
-    .sort(byRank);
+  // A batch asks every rule about every table, and flatMap would take a twentieth of its time.
+  const raised: Raised[] = [];
+  for (const { id, predicts, layer, basis, madeBy, isOfMissingStep, check } of set) {
+    const isOfOtherCrash = vector !== undefined && predicts !== undefined && !predicts.includes(vector);
+    if (isOfOtherCrash || ignore.includes(id)) continue;
+    for (const draft of check(context))
+      raised.push({
+        ...draft,
+        basis: draft.basis ?? basis ?? 'model',
+        patch: draft.patch ?? patchOf(context, draft),
+        rule: id,
+        layer,
+        madeBy,
+        isOfMissingStep,
+        cpu,
+      });
+  }
+  return raised.sort(byRank);
 }
 
 function patchOf({ live, cpu, partial }: RuleContext, { selector, corrected }: Draft): Patch | undefined {

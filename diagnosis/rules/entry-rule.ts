@@ -21,24 +21,27 @@ type EntryCheck = (entry: Entry, uses: readonly Use[], context: RuleContext) => 
 export function entryRule(rule: Omit<Rule, 'check'>, check: EntryCheck): Rule {
   return {
     ...rule,
-    check: (context) =>
-      context.entries.flatMap((entry) => {
+    check: (context) => {
+      const drafts: Draft[] = [];
+      for (const entry of context.entries) {
         const uses = context.uses.filter(({ selector }) => (selector & ~3) === entry.selector);
         const verdict = check(entry, uses, context);
-        if (!verdict) return [];
-        const { says, also = [], isRoot, mattersOnlyInUse, ...rest } = verdict;
-        const { selector } = entry;
-        return {
-          ...rest,
-          severity:
-            uses.length === 0 && (context.coversOtherData || (context.live && mattersOnlyInUse))
-              ? 'note'
-              : rest.severity,
-          selector,
-          subjects: isRoot ? ['table', 'fault'] : [entrySubject(selector), ...also],
-          message: `${capitalised(entryName(selector))} ${says}.`,
-        };
-      }),
+        if (verdict) drafts.push(draftOf(verdict, entry, uses, context));
+      }
+      return drafts;
+    },
+  };
+}
+
+function draftOf(verdict: Verdict, { selector }: Entry, uses: readonly Use[], context: RuleContext): Draft {
+  const { says, also = [], isRoot, mattersOnlyInUse, ...rest } = verdict;
+  const isHarmless = uses.length === 0 && (context.coversOtherData || (context.live && mattersOnlyInUse));
+  return {
+    ...rest,
+    severity: isHarmless ? 'note' : rest.severity,
+    selector,
+    subjects: isRoot ? ['table', 'fault'] : [entrySubject(selector), ...also],
+    message: `${capitalised(entryName(selector))} ${says}.`,
   };
 }
 
