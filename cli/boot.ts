@@ -26,11 +26,15 @@ async function tuneCompiler(): Promise<void> {
 export function bootCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('boot')
-    .description('boot tables; compare the live CPU with the bytes')
+    .description('boot a table, and check that the CPU holds what it says')
     .argument('[table...]', 'table files, - for standard input, or the quadwords of one table');
-  machineFlags(tableFlags(command), '10')
-    .option('--jobs <n>', 'emulators at once; by default the cores, and 2 more for a long batch', count)
-    .option('--no-probes', 'only boot and read back');
+  machineFlags(tableFlags(command), { timeout: 10, engine: 'qemu' })
+    .option(
+      '--jobs <n>',
+      'how many emulators run at once; by default one for each core, and 2 more for 50 tables or more',
+      count,
+    )
+    .option('--no-probes', 'boot the table, but do not try each selector in each ring');
   judgingFlags(command)
     .addHelpText(
       'after',

@@ -15,13 +15,15 @@ import { isTerminal, print } from './stdout.ts';
 export function buildCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('build')
-    .description('write a bootable image, raw bytes or source code')
+    .description('write a table as source code, raw bytes or a bootable image')
     .argument('[table...]', 'a table file, - for standard input, or quadwords')
-    .addOption(new Option('--format <format>', 'by default rom, and with --setup c').choices(buildFormats))
-    .option('--setup', 'source with the TSS, and functions that load the table and enter ring 3')
-    .option('--cpus <n>', 'for --setup; by default 1', count)
-    .option('-o, --output <file>', 'by default standard output')
-    .option('--keep <folder>', "leave the image's NASM source there")
+    .addOption(
+      new Option('--format <format>', 'what to write; by default rom, or c with --setup').choices(buildFormats),
+    )
+    .option('--setup', 'add the TSS, and functions that load the table and enter ring 3')
+    .option('--cpus <n>', 'with --setup, how many CPUs get a table and a TSS; by default 1', count)
+    .option('-o, --output <file>', 'the file to write; by default standard output')
+    .option('--keep <folder>', "also write the image's NASM source to this folder")
     .option('--json', 'with -o, say what was written as one line of JSON');
   tableFlags(command)
     .addHelpText(

@@ -27,13 +27,13 @@ const BOOTING = [
 export function checkCommand(program: Command, { signal, rest }: Invocation): void {
   const command = program
     .command('check')
-    .description('boot a kernel; audit the GDT that it really loads')
+    .description('boot a kernel, check its tables, and explain a crash')
     .usage('[options] <kernel> [-- QEMU arguments]')
     .argument('[kernel]', 'Multiboot, Linux, PVH, a UEFI application, a CD, a disk or a ROM');
   guestFlags(kernelFlags(command)).addOption(
-    new Option('--attach <socket>', 'audit a running QEMU through its QMP socket').conflicts(BOOTING),
+    new Option('--attach <socket>', 'check a QEMU that is already running, through its QMP socket').conflicts(BOOTING),
   );
-  judgingFlags(machineFlags(command, '30'))
+  judgingFlags(machineFlags(command, { timeout: 30, engine: 'QEMU, and then Bochs where it can check more' }))
     .addHelpText(
       'after',
       examples(

@@ -13,7 +13,7 @@ import { print } from './stdout.ts';
 export function diffCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('diff')
-    .description('two tables, field by field')
+    .description('compare two tables, field by field')
     .argument('<a>', 'a table file, or quadwords with commas between them')
     .argument('<b>', 'the same');
   reportFlags(readingFlags(command))

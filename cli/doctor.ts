@@ -7,8 +7,8 @@ import { print } from './stdout.ts';
 export function doctorCommand(program: Command): void {
   program
     .command('doctor')
-    .description('what is installed, and the command that installs the rest')
-    .option('--json', 'one line of JSON')
+    .description('test the installed programs, and say how to install the rest')
+    .option('--json', 'print one line of JSON')
     .addHelpText('after', examples('doctor'))
     .action(async ({ json }: { json?: boolean }) => {
       const { tools, engines, kvm, install, ok } = await (await import('../harness/doctor/doctor.ts')).diagnose();

@@ -22,12 +22,12 @@ import { print } from './stdout.ts';
 export function explainCommand(program: Command, { signal }: Invocation): void {
   const command = program
     .command('explain')
-    .description('decode and judge a table, a quadword or a QEMU log; no emulator')
+    .description("decode and check a table, a descriptor or an emulator's log, without booting")
     .argument('[input...]', 'files, - for standard input, quadwords, a rule, or "rules"');
   judgingFlags(
     tableFlags(command)
       .optionsGroup('Reading a log:')
-      .option('--symbols <file>', 'an ELF file that names its addresses'),
+      .option('--symbols <file>', "the kernel's ELF file, to name the log's addresses"),
   )
     .addHelpText(
       'after',

@@ -34,11 +34,19 @@ export function seconds(text: string): number {
 
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
+export const SYMBOLS_HELP =
+  "the kernel's ELF file, if gdtlab does not find it; give a boot loader's first, if you want its lines too";
+
 export function readingFlags(command: Command): Command {
   return command
     .optionsGroup('Reading a table:')
-    .addOption(new Option('--mode <mode>', 'by default long if a code segment has L=1').choices(['protected', 'long']))
-    .option('--symbol <name>', 'where the table is in an ELF file or a source')
+    .addOption(
+      new Option('--mode <mode>', 'the mode that the table is for; by default long if a code segment has L=1').choices([
+        'protected',
+        'long',
+      ]),
+    )
+    .option('--symbol <name>', "the table's name in an ELF file or a source file")
     .option('-D, --define <name=value>', 'define a macro for a source file; may be repeated', repeated)
     .option('-I, --include <folder>', "where a source's included files are; may be repeated", repeated)
     .addOption(
@@ -60,8 +68,8 @@ export function tableFlags(command: Command): Command {
   const roles = {
     code: 'kernel code',
     data: 'kernel data and stack',
-    tss: 'for LTR',
-    ldt: 'for LLDT',
+    tss: 'the TSS that LTR loads',
+    ldt: 'the LDT that LLDT loads',
     'user-code': 'ring 3 code',
     'user-data': 'ring 3 data and stack',
   };
@@ -71,20 +79,20 @@ export function tableFlags(command: Command): Command {
 
 export function kernelFlags(command: Command): Command {
   return command
-    .optionsGroup('When to look (by default at a fault, a halt, or when the kernel is idle):')
-    .option('--until <symbol|address>', 'at a breakpoint')
-    .option('--until-serial <text>', 'when the serial port shows this')
-    .option('--after <seconds>', 'after so long', seconds)
-    .optionsGroup('The history:')
+    .optionsGroup('When to stop (by default when the kernel crashes, halts or is idle):')
+    .option('--until <symbol|address>', 'stop there; Rust and C++ names may be written as kernel::gdt::init')
+    .option('--until-serial <text>', 'stop when the first serial port shows this text')
+    .option('--after <seconds>', 'stop after so many seconds, which are added to the time-out', seconds)
+    .optionsGroup('Finding the cause:')
+    .option('--symbols <file>', SYMBOLS_HELP, repeated)
     .option(
-      '--symbols <file>',
-      "the kernel's ELF file, if gdtlab does not find it; a loader's may come before it",
+      '--allow-fault <symbol>',
+      'accept exceptions in this function, or at this address; may be repeated',
       repeated,
     )
-    .option('--allow-fault <symbol>', 'exceptions in this function are meant; may be repeated', repeated)
-    .option('--no-history', 'record nothing on the way, and judge only the last state')
+    .option('--no-history', 'record no events, and check only the last state; this is quicker')
     .option('--no-origin', 'do not run a failing kernel again to trace its bad value')
-    .option('--prove', 'run again with each fix made in the guest, and say what happened')
+    .option('--prove', 'try each fix in a second run, and say whether it helped')
     .optionsGroup("The kernel's own result:")
     .option('--success-code <status>', 'pass only if the run ends with this exit status, such as 33', (text) =>
       Number(big(text)),
@@ -92,7 +100,7 @@ export function kernelFlags(command: Command): Command {
     .option('--fail-on <pattern>', 'fail if this regular expression matches on a serial port, port 0xe9 or the screen')
     .optionsGroup('Regression checks:')
     .option('--snapshot <file>', 'compare with a snapshot')
-    .option('--update', 'write the snapshot, in place of comparing with it')
+    .option('--update', 'write the snapshot instead of comparing with it')
     .option('--expect <table>', 'compare with a table file');
 }
 
@@ -106,33 +114,43 @@ export function payloadFlags(command: Command): Command {
 
 export function guestFlags(command: Command): Command {
   return payloadFlags(command.optionsGroup('The guest:'))
-    .option('--smp <n>', 'CPUs; by default 1', count)
-    .option('--memory <mib>', "the guest's RAM; by default 256", count)
-    .addOption(new Option('--firmware <firmware>', 'by default what the image needs').choices(['bios', 'uefi']));
+    .option('--smp <n>', 'the number of CPUs; by default 1', count)
+    .option('--memory <mib>', "the guest's RAM in MiB; by default 256", count)
+    .addOption(
+      new Option('--firmware <firmware>', 'by default bios, or uefi for an image that boots no other way').choices([
+        'bios',
+        'uefi',
+      ]),
+    );
 }
 
-export function machineFlags(command: Command, timeout: string): Command {
+export function machineFlags(command: Command, defaults: { timeout: number; engine: string }): Command {
   return command
     .optionsGroup('The machine:')
     .addOption(
-      new Option('--engine <engine>', 'by default qemu; bochs checks limits and rights too').choices(['qemu', 'bochs']),
+      new Option('--engine <engine>', `the emulator; by default ${defaults.engine}`).choices(['qemu', 'bochs']),
     )
-    .addOption(new Option('--accel <accelerator>', "QEMU's CPU; by default tcg").choices(['tcg', 'kvm']))
-    .option('--timeout <seconds>', `how long the guest may run; by default ${timeout}`, seconds);
+    .addOption(
+      new Option('--accel <accelerator>', "QEMU's accelerator; by default tcg, its software CPU").choices([
+        'tcg',
+        'kvm',
+      ]),
+    )
+    .option('--timeout <seconds>', `how long the guest may run; by default ${defaults.timeout}`, seconds);
 }
 
 export function reportFlags(command: Command): Command {
   return command
     .optionsGroup('Reports:')
-    .option('--json', 'one line of JSON for each input')
-    .option('--junit <file>', 'write JUnit XML')
-    .option('--html <file>', 'write a page with bit diagrams');
+    .option('--json', 'print one line of JSON for each input, and nothing else')
+    .option('--junit <file>', 'write JUnit XML, with one test case for each input')
+    .option('--html <file>', 'write the report as one page, with bit diagrams');
 }
 
 export function judgingFlags(command: Command): Command {
   return reportFlags(command)
     .option('-v, --verbose', 'show notes, all of a long table, and the whole history')
-    .option('--strict', 'warnings fail too')
+    .option('--strict', 'fail on warnings too')
     .option('--ignore <rule>', 'turn a rule off; may be repeated', (rule, earlier: string[] = []) => [
       ...earlier,
       ...rule.split(','),

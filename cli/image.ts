@@ -15,7 +15,7 @@ export function imageCommand(program: Command, { signal }: Invocation): void {
     .argument('<kernel>', 'Multiboot, Linux or a UEFI application; with --table, an ELF or flat program')
     .requiredOption('-o, --output <file>', 'the image to write, or - for standard output')
     .addOption(
-      new Option('--format <format>', 'by default disk for a name in .img, .raw or .hdd, and else iso').choices([
+      new Option('--format <format>', 'by default disk if the name ends in .img, .raw or .hdd, and else iso').choices([
         'iso',
         'disk',
       ]),

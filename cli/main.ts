@@ -1,24 +1,13 @@
-// The command line. Each command loads its code only when it runs, which keeps the start quick.
+// The command line.
 
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, CommanderError } from 'commander';
 import { Interrupted } from '../errors/errors.ts';
 import { packageRoot } from '../host/package-root.ts';
+import { COMMANDS } from './commands.ts';
 import { EXIT, type Invocation, printError, raiseExit } from './exit-status.ts';
 import { print } from './stdout.ts';
-
-const COMMANDS = new Map<string, () => Promise<(program: Command, run: Invocation) => void>>([
-  ['run', async () => (await import('./run.ts')).runCommand],
-  ['check', async () => (await import('./check.ts')).checkCommand],
-  ['debug', async () => (await import('./debug.ts')).debugCommand],
-  ['image', async () => (await import('./image.ts')).imageCommand],
-  ['boot', async () => (await import('./boot.ts')).bootCommand],
-  ['explain', async () => (await import('./explain.ts')).explainCommand],
-  ['build', async () => (await import('./build.ts')).buildCommand],
-  ['diff', async () => (await import('./diff.ts')).diffCommand],
-  ['doctor', async () => (await import('./doctor.ts')).doctorCommand],
-]);
 
 function showVersion(): never {
   print(`${JSON.parse(readFileSync(join(packageRoot(), 'package.json'), 'utf8')).version}\n`);

@@ -9,15 +9,15 @@ import { protectReports } from './protect-files.ts';
 export function runCommand(program: Command, { signal, rest }: Invocation): void {
   const command = program
     .command('run')
-    .description("run your project's own command; audit each QEMU that it starts")
+    .description('run your own command, and check each kernel that it boots in QEMU')
     .usage('[options] -- <command...>')
     .argument('[command...]', 'such as make qemu, cargo test, or a QEMU command line');
   kernelFlags(command)
     .optionsGroup('The machine:')
-    .option('--keep-running', 'leave a guest that stays up to you, and report when it crashes or ends')
-    .option('--keep-status', "with no error of its own, gdtlab exits with the command's status")
-    .option('--engine <engine>', 'with qemu, Bochs does not run after it')
-    .option('--timeout <seconds>', 'for each QEMU; by default 30', seconds);
+    .option('--keep-running', 'never end the guest, and report when it crashes or ends by itself')
+    .option('--keep-status', "exit with the command's status, unless gdtlab has found an error")
+    .option('--engine <engine>', 'give qemu to leave out the second run on Bochs')
+    .option('--timeout <seconds>', 'how long each guest may run; by default 30', seconds);
   judgingFlags(command)
     .addHelpText(
       'after',
