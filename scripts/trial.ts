@@ -1,4 +1,7 @@
 // Breaks a kernel one line at a time, and counts how often gdtlab shows that line. docs/origins.md has the method.
+//
+// For another kernel than the one in test/kernels/trial, pass --folder, the --files to change, the commands that --build
+// and --boot it, and the text that it prints when it --works. --keep FOLDER keeps each broken kernel with its report.
 
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
