@@ -23,6 +23,8 @@ export interface Stop {
   readonly started: boolean;
   /** Where the kernel has not started: whether the image's boot sector has. */
   readonly entered?: boolean;
+  /** Whether a boot loader that gdtlab knows was still at work. */
+  readonly isInLoader?: boolean;
   /** The stop that was asked for, if the kernel never reached it. */
   readonly missed?: string;
   /** What the guest was doing, where that is why gdtlab looked or the time-out came. */
@@ -31,6 +33,8 @@ export interface Stop {
   readonly status?: number;
   /** Whether the machine has an isa-debug-exit that the guest never wrote to. */
   readonly owesExit?: boolean;
+  /** Whether gdtlab had to stop watching, as QEMU's log was taken from it. */
+  readonly hasLostLog?: boolean;
 }
 
 /** Why a kernel can never go on. */

@@ -179,11 +179,12 @@ export function withSuccessCode(
 export type Engine = 'qemu' | 'bochs';
 
 /**
- * `!` is for a run without an error that gdtlab does not vouch for: a panic, or a time-out that ended a guest at work.
- * One that is still on a borrowed table then may be a loader in its menu.
+ * `!` is for a run without an error that gdtlab does not vouch for: a panic, a lost log, or a time-out that ended a
+ * guest at work. A guest that is still on a borrowed table then may be a loader in its menu.
  */
 export function markOf({ ok, capture: { panic, stop, cpus } }: Result): '✓' | '!' | '✗' {
   if (!ok) return '✗';
   const mayBeLoader = stop?.guest === 'waiting' && cpus[0]?.borrowedFrom !== undefined;
-  return panic || (stop?.kind === 'timeout' && (stop.guest === 'working' || mayBeLoader)) ? '!' : '✓';
+  const isCutShort = stop?.hasLostLog || (stop?.kind === 'timeout' && (stop.guest === 'working' || mayBeLoader));
+  return panic || isCutShort ? '!' : '✓';
 }

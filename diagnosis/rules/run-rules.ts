@@ -40,10 +40,10 @@ export const runRules: readonly Rule[] = [
     summary: 'The kernel did not start, or never left real mode.',
     explanation:
       "The only table to see is the firmware's or the boot loader's, and that proves nothing about the kernel. A boot sector that ends QEMU by itself has done what it was for, and passes.",
-    check: ({ capture: { stop, isAdvancing, cpus } }) => {
+    check: ({ capture: { stop, isAdvancing } }) => {
       if (!stop || stop.started || (stop.entered && stop.status !== undefined)) return [];
       const isSlow = stop.guest === 'working' && isAdvancing !== false;
-      const menu = cpus[0]?.borrowedFrom === 'loader' ? ' with no key pressed' : '';
+      const menu = stop.isInLoader ? ' with no key pressed' : '';
       return aboutRun(
         'error',
         `The kernel never started on a table: ${stop.text}, the GDTR was still that of the firmware or the loader.`,
@@ -87,7 +87,7 @@ export const runRules: readonly Rule[] = [
       live.index === 0 &&
       capture.stop?.started &&
       capture.stop.kind !== 'reset' &&
-      !isBackInRealMode(capture)
+      (capture.stop.isInLoader || !isBackInRealMode(capture))
         ? aboutRun(
             'warning',
             `The GDTR still points at the ${live.borrowedFrom}'s table, at ${hex(live.registers.gdtr.base)}: the kernel has not loaded one of its own.`,

@@ -24,6 +24,8 @@ const LOG_GAP = {
   why: "it came in a flood of interrupts, during which QEMU's log was off",
 };
 
+const LOST_LOG = { what: 'the rest of the run', why: "gdtlab no longer had QEMU's log" };
+
 export class Boot {
   private readonly run: Run;
   private readonly examiner: RunExaminer;
@@ -100,7 +102,7 @@ export class Boot {
       deadlock: stuck.deadlock,
       places,
       isAdvancing: activity.isAdvancing,
-      screen: stop.started ? undefined : printed.screen,
+      screen: stop.started ? undefined : (run.loader.refusal ?? printed.screen),
       interrupts: recorded && recorder.interrupts.counts(guest.isLogMuted === true),
       isKernelStackUpdated: recorder.kernelStack.isUpdated,
       fastCallWrite: recorder.fastCallWrite,
@@ -108,6 +110,7 @@ export class Boot {
       panic,
       unchecked: [
         ...(lack ? [{ what: recorded ? 'loads and writes of tables as they happen' : 'the history', why: lack }] : []),
+        ...(stop.hasLostLog ? [LOST_LOG] : []),
         ...(hasLogGap ? [LOG_GAP] : []),
         ...(guest.tracePlugin?.unchecked ?? []),
         ...(recorded?.unchecked ?? []),

@@ -133,6 +133,7 @@ export function stopOf(
     text,
     // A loader counts as the kernel only at a stop that was asked for.
     started: hasStarted && !(isInLoader && kind === 'timeout'),
+    isInLoader: isInLoader || undefined,
     missed: reached ? undefined : asked || late || undefined,
   };
 }

@@ -4,6 +4,7 @@ import type { Guest } from '../engines/machine.ts';
 import type { TraceEvent } from '../engines/trace-events.ts';
 import { GuestActivity } from './activity/activity.ts';
 import { BootProgress } from './boot-progress.ts';
+import { LoaderScreen } from './loader-screen.ts';
 import { PrintedText } from './printed-text.ts';
 import { Recorder } from './recorder.ts';
 import type { RunPlan } from './run-plan.ts';
@@ -14,6 +15,7 @@ export class Run {
   readonly boot: BootProgress;
   readonly recorder: Recorder;
   readonly printed: PrintedText;
+  readonly loader: LoaderScreen;
   readonly activity: GuestActivity;
 
   /** For a guest that stands at its reset. */
@@ -22,6 +24,7 @@ export class Run {
     this.boot = new BootProgress(plan.kernel, plan.symbolMap, consoles.serial, plan.allows);
     this.recorder = new Recorder(guest, this.boot, plan.checksAccesses);
     this.printed = new PrintedText(guest, consoles);
+    this.loader = new LoaderScreen(guest, this.boot, !plan.isLive);
     const progressOf = (): number => this.recorder.progress + consoles.length;
     const waits = plan.stops.input ? { ...plan.waits, realClockMs: plan.waits.usersClockMs } : plan.waits;
     this.activity = new GuestActivity(guest, progressOf, waits);

@@ -15,7 +15,6 @@ import type { Guest, GuestEvent } from '../engines/machine.ts';
 import type { Observation } from './activity/activity.ts';
 import { CodeStops } from './code-stops.ts';
 import { decoder } from './exceptions/fault-details.ts';
-import { LoaderMenu } from './loader-menu.ts';
 import type { Run } from './run.ts';
 import { awaitsStop, patternText, type RunPlan, type Stops, stopOf } from './run-plan.ts';
 
@@ -41,6 +40,9 @@ export interface Examiner {
   afterSample(observation: Observation): Promise<void>;
   /** While QEMU stops, the guest may yet end it. */
   beforePause(): Promise<void>;
+  /** Whether a CPU waits at a write to a control register, and for a guest that is then paused, whether QEMU refuses it. */
+  mayBeAtRefusedWrite(cpus: readonly Registers[], observation: Observation): Promise<boolean>;
+  isAtRefusedWrite(): Promise<boolean>;
   /** For a guest at rest, which is not paused: whether it rests in a handler that will not come back. */
   hasHandlerGivenUp(observation: Observation): Promise<boolean>;
 }
@@ -49,7 +51,7 @@ export interface Examiner {
 interface Look {
   readonly kind: StopKind;
   readonly text: string;
-  readonly details?: Pick<Stop, 'guest' | 'owesExit'>;
+  readonly details?: Pick<Stop, 'guest' | 'owesExit' | 'hasLostLog'>;
   readonly rest?: IdleState;
   /** Whether the guest is held just where it is, even in a call to the BIOS. */
   readonly isExact?: boolean;
@@ -86,7 +88,7 @@ export class StopWaiter {
   ranSeconds = 0;
   private readonly guest: Guest;
   private readonly codeStops: CodeStops;
-  private readonly menu: LoaderMenu;
+
   private stops: Stops;
   private startedAt?: number;
   private loopingSamples = 0;
@@ -99,7 +101,7 @@ export class StopWaiter {
   ) {
     this.guest = run.guest;
     this.stops = plan.stops;
-    this.menu = new LoaderMenu(run.guest, run.boot);
+
     this.codeStops = new CodeStops(run.guest, run.boot, plan, async (registers) => {
       await run.recorder.entered(registers);
       this.startedAt = await this.seconds();
@@ -119,7 +121,11 @@ export class StopWaiter {
       await guest.settle().catch(() => {});
       const look = 'look' in state ? state.look : undefined;
       if (guest.hasQuit && this.examiner.hasCheckpoint)
-        return this.reached({ kind: look?.kind ?? 'after', text: look?.text ?? 'last before QEMU was ended' });
+        return this.reached({
+          kind: look?.kind ?? 'after',
+          text: look?.text ?? 'last before QEMU was ended',
+          details: { hasLostLog: look?.details?.hasLostLog },
+        });
       if (!guest.aborted) throw error;
       return { ...this.reached(AT_FAULT), crash: await guest.crash() };
     } finally {
@@ -174,7 +180,11 @@ export class StopWaiter {
       case 'signal':
         return pausing({ kind: 'after', text: 'when the command ended QEMU' });
       case 'lost-log':
-        return pausing({ kind: 'after', text: "when a command in QEMU's monitor took its log away from gdtlab" });
+        return pausing({
+          kind: 'after',
+          text: "when a command in QEMU's monitor took its log away from gdtlab",
+          details: { hasLostLog: true },
+        });
       case 'triple-fault': {
         const crash = await guest.crash();
         await guest.settle();
@@ -194,7 +204,7 @@ export class StopWaiter {
     const { all, first, owner } = await this.sample();
     if (boot.hasStarted) this.startedAt ??= await this.seconds();
     if (!guest.tracePlugin) await recorder.sample(all);
-    if (!this.plan.isLive) await this.menu.leave();
+    await this.run.loader.look();
     if (this.plan.failOn) await printed.readScreen();
     const mayProbe = !this.staysUp || examiner.isHandlerPending;
     const observation = await this.run.activity.observe(all, mayProbe, stops.leader?.longestPause);
@@ -202,6 +212,11 @@ export class StopWaiter {
     if (endless) return this.pausedFor(this.crashed(endless));
     const isDead = observation.activity === 'dead';
     if (isDead && !stops.keepRunning) return this.dead(all);
+    if (!this.staysUp && (await examiner.mayBeAtRefusedWrite(all, observation))) {
+      const event = await guest.pause();
+      if (event) return { name: 'at-event', event };
+      return (await examiner.isAtRefusedWrite()) ? this.crashed() : RUNNING;
+    }
     await examiner.afterSample(observation);
     if (!this.staysUp && stops.input) this.wasTyped = await stops.input.wasTyped(guest);
 

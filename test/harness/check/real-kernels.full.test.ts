@@ -75,7 +75,7 @@ test.concurrent.for(['qemu', 'bochs'])("a kernel behind GRUB's menu with no time
 });
 
 test.concurrent('a GRUB that does not find the kernel fails, with its words', async () => {
-  const result = await check(await grubCd('multiboot /missing\n  sleep 9999999'), { timeout: 15 });
+  const result = await check(await grubCd('multiboot /missing'), { timeout: 20 });
   expect(serious(result)).toEqual(['error kernel-never-started']);
   expect(result.capture.screen).toContain("`/missing' not found");
 });

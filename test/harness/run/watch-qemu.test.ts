@@ -94,7 +94,8 @@ describe.concurrent('a guest that would run on', () => {
   test('with --keep-running survives a change of the log in the monitor', async () => {
     const until = (text) => `until grep -qs ${text} s; do sleep 0.1; done`;
     const line = `mkfifo m.in m.out; (${until('booted')}; echo 'log guest_errors' >m.in; sleep 1; printf x) | ${TEST} k -serial stdio -monitor pipe:m >s; echo "<$?>"`;
-    expect((await shell({ k: workingKernel('prompt.c') }, ['--keep-running'], line)).stdout).toContain('<33>');
+    const { stdout } = await shell({ k: workingKernel('prompt.c') }, ['--keep-running'], line);
+    expect(stdout).toMatch(/<33>.*^! k: .*Not checked: .*the rest of the run/ms);
   });
 
   test.for([

@@ -8,6 +8,8 @@ import type { Settable } from '../../machine.ts';
 import { MONITOR_SECONDS } from '../process.ts';
 
 const MOST_TEXT = 1 << 16;
+/** EFAULT. */
+const BAD_ADDRESS = 'E14';
 /** As in QEMU's gdb-xml/i386-64bit.xml and i386-32bit.xml. */
 const NUMBERS: Readonly<Record<Settable, number>> = { rax: 0, rcx: 2, rdx: 3, ip: 16, cr0: 27, cr3: 29, cr4: 30 };
 const NARROW_NUMBERS: typeof NUMBERS = { rax: 0, rcx: 1, rdx: 2, ip: 8, cr0: 19, cr3: 21, cr4: 22 };
@@ -72,7 +74,9 @@ export class Gdb {
 
   async writePhysical(address: bigint, bytes: Uint8Array): Promise<void> {
     await this.order('Qqemu.PhyMemMode:1');
-    await this.order(`M${address.toString(16)},${bytes.length.toString(16)}:${Buffer.from(bytes).toString('hex')}`);
+    const write = `M${address.toString(16)},${bytes.length.toString(16)}:${Buffer.from(bytes).toString('hex')}`;
+    // An older QEMU drops a write to ROM, and a newer one refuses it. Either way the memory stays as it was.
+    await this.order(write, BAD_ADDRESS);
   }
 
   async setRegister(cpu: number, name: Settable, value: bigint): Promise<void> {
@@ -83,9 +87,10 @@ export class Gdb {
     await this.order(`P${numbers[name].toString(16)}=${Buffer.from(toBytes([value])).toString('hex', 0, size)}`);
   }
 
-  private async order(body: string): Promise<void> {
+  private async order(body: string, harmless?: string): Promise<void> {
     const reply = await this.request(body, (each) => !each.startsWith('T'));
-    if (reply !== 'OK') throw new EnvironmentError(`QEMU's gdb stub refused ${body.slice(0, 40)} (${reply})`);
+    if (reply !== 'OK' && reply !== harmless)
+      throw new EnvironmentError(`QEMU's gdb stub refused ${body.slice(0, 40)} (${reply})`);
   }
 
   /** No packet is acknowledged: a byte that arrives while the guest runs would stop it. */
