@@ -84,6 +84,7 @@ static inline struct cpu *cpu_of(unsigned index)
 enum tally_kind {
     TALLY_TRANSFER,
     TALLY_NEW_TARGET,
+    TALLY_ARRIVAL,
     TALLY_CALL_SITES,
     TALLY_MARK,
     TALLY_HANDLER_ENTRY,

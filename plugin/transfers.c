@@ -119,7 +119,8 @@ void finish_transfer(struct cpu *cpu, uint64_t next)
     cpu->begun = OTHER;
     /* The IRET that ends every interrupt may also start the first process. */
     if (!is_table_load(kind) && kind != SYSTEM_CALL && kind != LOAD_SEGMENT && !falls_through && is_newest_block(next)) {
-        waits |= tally(cpu, TALLY_NEW_TARGET, cpu->site) <= MOST_NEW_TARGETS;
+        bool is_repeat = tally(cpu, TALLY_ARRIVAL, next) > EVERY_TRANSFER;
+        waits |= !is_repeat && tally(cpu, TALLY_NEW_TARGET, cpu->site) <= MOST_NEW_TARGETS;
     }
     if (is_return) {
         cpu->like_returns = next == cpu->returned_to ? cpu->like_returns + 1 : 0;

@@ -55,6 +55,7 @@ export class QemuGuest extends QemuMachine implements Guest {
   private isFrozen = false;
   /** Whether gdtlab has paused it, so that a breakpoint where it stands has yet to be hit. */
   private isPausedInTime = false;
+  private building?: Promise<void>;
   private atExit?: Promise<Registers[]>;
 
   constructor(readonly parts: GuestParts) {
@@ -266,7 +267,12 @@ export class QemuGuest extends QemuMachine implements Guest {
   }
 
   /** The monitor may greet before the machine is built, but takes this command only afterwards. */
-  async built(): Promise<void> {
+  built(): Promise<void> {
+    this.building ??= this.awaitBuild();
+    return this.building;
+  }
+
+  private async awaitBuild(): Promise<void> {
     await this.qemu.ready;
     const { qemu: version } = (await this.qmp.execute('query-version')) as { qemu: { major: number; minor: number } };
     const state = this.tracePlugin?.state;
