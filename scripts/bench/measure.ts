@@ -47,7 +47,7 @@ export function withPeak(folder: string, ...args: string[]): { work: Work; mib: 
   return { work, mib: () => peak };
 }
 
-/** Ratios vary by a tenth from run to run, and more on a shared host. */
+/** On a shared host, ratios vary by up to a fifth from run to run. */
 const CLEARLY_WORSE = 1.35;
 
 /** Fails the benchmark if the ratio is clearly worse than the one that docs/performance.md gives for this work. */
