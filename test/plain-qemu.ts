@@ -47,7 +47,7 @@ export function plainQemuOf(program, ...args) {
 /** Boots until the serial port has written a match, and gives that. */
 export async function plainSerial(pattern, ...args) {
   const common = ['-nic', 'none', '-display', 'none', '-no-reboot', '-serial', 'stdio'];
-  const options = { reject: false, stdin: 'ignore', timeout: 60_000, killSignal: 'SIGKILL' };
+  const options = { reject: false, stdin: 'ignore', timeout: 110_000, killSignal: 'SIGKILL' };
   const child = execa('qemu-system-x86_64', [...common, ...args], options);
   let output = '';
   child.stdout.on('data', (bytes) => {

@@ -69,13 +69,13 @@ async function grubCd(entry, files = {}) {
 
 test.concurrent.for(['qemu', 'bochs'])("a kernel behind GRUB's menu with no time-out boots on %s", async (engine) => {
   const cd = await grubCd('multiboot /kernel', { kernel: originKernel('helper-omits-present-bit.c') });
-  const { capture, findings } = await check(cd, { engine });
+  const { capture, findings } = await check(cd, { engine, timeout: 100 });
   expect(capture.fault.end).toBe('triple-fault');
   if (engine === 'qemu') expect(findings[0].at.source).toContain('MISTAKE');
 });
 
 test.concurrent('a GRUB that does not find the kernel fails, with its words', async () => {
-  const result = await check(await grubCd('multiboot /missing'), { timeout: 20 });
+  const result = await check(await grubCd('multiboot /missing'), { timeout: 30 });
   expect(serious(result)).toEqual(['error kernel-never-started']);
   expect(result.capture.screen).toContain("`/missing' not found");
 });

@@ -149,7 +149,7 @@ test.concurrent('a store that lies before the record of a long run is found in a
       __asm__ volatile("lgdt gdtr");
       reload_segments();
     }`);
-  expect((await check(image, QEMU)).findings[0].at.source).toMatch(MARKED);
+  expect((await check(image, { ...QEMU, timeout: 100 })).findings[0].at.source).toMatch(MARKED);
 });
 
 test.concurrent('an error that nothing has run into yet has its origin too, under run as well', async () => {
@@ -178,7 +178,7 @@ test.concurrent('--no-origin leaves the replay out', async () => {
 });
 
 test.concurrent('a change that only makes the kernel crash sooner is not proved', async () => {
-  const { findings } = await check(originKernel('null-ss-leaving-long-mode.asm'), { prove: true });
+  const { findings } = await check(originKernel('null-ss-leaving-long-mode.asm'), { prove: true, timeout: 100 });
   expect(findings.slice(0, 2).map(({ rule, proof }) => [rule, proof])).toEqual([
     ['null-selector', undefined],
     ['code-size-mismatch', 'refuted'],

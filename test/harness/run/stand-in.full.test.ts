@@ -125,7 +125,9 @@ test.concurrent.for([
 ])('%s', async ([, build, line, out, status], { expect }) => {
   const files = { k: build(), config: CONFIG };
   const script = `{ ${line}; } >out 2>err; echo $? >status`;
-  const left = (cwd) => ['out', 'err', 'status'].map((name) => readFileSync(join(cwd, name), 'latin1'));
+  // SeaBIOS sends the end of its last line from a timer, which may or may not come before the kernel starts.
+  const steady = (text) => text.replace(/(?<=Booting from ROM)[.\r\n]*/, '');
+  const left = (cwd) => ['out', 'err', 'status'].map((name) => steady(readFileSync(join(cwd, name), 'latin1')));
   const cwd = project(files);
   const [watched] = await Promise.all([
     shell(files, ['--json'], script),
