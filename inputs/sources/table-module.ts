@@ -10,9 +10,11 @@ import type { Table } from '../../tables/table.ts';
 export async function moduleTable(path: string): Promise<Table> {
   if (path === '-') throw new InputError('a module is read from a file, so that its imports can be found');
   const { createJiti } = await import('jiti');
-  // The module gets this gdtlab, whether or not its own project has installed one.
-  const alias = { gdtlab: join(packageRoot(), 'dist/harness/index.js') };
-  const jiti = createJiti(resolve(path), { alias, moduleCache: false, fsCache: false });
+  const options = { moduleCache: false, fsCache: false };
+  // The module gets this gdtlab, whether or not its own project has installed one. It is loaded beforehand, as for a
+  // require() jiti would take seconds to turn it into CommonJS.
+  const gdtlab = await createJiti(resolve(path), options).import(join(packageRoot(), 'dist/harness/index.js'));
+  const jiti = createJiti(resolve(path), { ...options, virtualModules: { gdtlab } });
   const exported = await Promise.resolve()
     .then(() =>
       jiti.evalModule(readFileSync(path, 'utf8'), { filename: resolve(path), async: true, forceTranspile: true }),
