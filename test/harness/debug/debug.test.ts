@@ -99,3 +99,9 @@ test.concurrent('under run, the command that the report names has the type of th
   expect(words.slice(-3)).toEqual(['--', '-machine', 'q35']);
   expect(await session(words, 'here')).toMatch(/mov cs/);
 });
+
+test.concurrent('gdb stands before the fault although the stack lies elsewhere in each run, as under Limine', async () => {
+  const kernel = asmKernel('PROTECTED_MODE\nrdrand esp\nand esp, 0x7fff000\nmov ax, 0x78\nmov ds, ax');
+  const text = await session([kernel, '--', '-cpu', 'max'], 'here');
+  expect(text).toMatch(/The guest stands just before the fault.*mov ds, 0x78/s);
+});
