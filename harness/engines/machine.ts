@@ -85,6 +85,8 @@ export interface Guest extends Machine {
   /** Stops the log of exceptions, until the listener hears 'unmute'. */
   muteLog?(): Promise<void>;
   readonly isLogMuted?: boolean;
+  /** Whether the user has taken the log away, so that no event comes any more. */
+  readonly hasLostLog?: boolean;
   /** Grows when the guest reads or writes a disk. */
   diskTransfers?(): Promise<number>;
   /** The time that the guest has had to run in, whatever else the host is doing. */

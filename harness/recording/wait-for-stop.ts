@@ -51,7 +51,7 @@ export interface Examiner {
 interface Look {
   readonly kind: StopKind;
   readonly text: string;
-  readonly details?: Pick<Stop, 'guest' | 'owesExit' | 'hasLostLog'>;
+  readonly details?: Pick<Stop, 'guest' | 'owesExit'>;
   readonly rest?: IdleState;
   /** Whether the guest is held just where it is, even in a call to the BIOS. */
   readonly isExact?: boolean;
@@ -124,7 +124,6 @@ export class StopWaiter {
         return this.reached({
           kind: look?.kind ?? 'after',
           text: look?.text ?? 'last before QEMU was ended',
-          details: { hasLostLog: look?.details?.hasLostLog },
         });
       if (!guest.aborted) throw error;
       return { ...this.reached(AT_FAULT), crash: await guest.crash() };
@@ -183,7 +182,6 @@ export class StopWaiter {
         return pausing({
           kind: 'after',
           text: "when a command in QEMU's monitor took its log away from gdtlab",
-          details: { hasLostLog: true },
         });
       case 'triple-fault': {
         const crash = await guest.crash();
@@ -326,7 +324,8 @@ export class StopWaiter {
   }
 
   private reached({ kind, text, details, rest }: Look): StopReached {
-    return { stop: { ...stopOf(kind, text, this.stops, this.run.boot), ...details }, rest };
+    const hasLostLog = this.guest.hasLostLog || undefined;
+    return { stop: { ...stopOf(kind, text, this.stops, this.run.boot), hasLostLog, ...details }, rest };
   }
 
   /** The CPUs now, and whose table the first is on. */

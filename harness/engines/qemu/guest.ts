@@ -110,6 +110,10 @@ export class QemuGuest extends QemuMachine implements Guest {
     return this.tracer.isMuted;
   }
 
+  get hasLostLog(): boolean {
+    return this.tracer.hasLostLog;
+  }
+
   get reboots(): boolean {
     return actionsOf(this.parts.setup.described).reboot === 'reset';
   }
