@@ -108,6 +108,8 @@ export interface Capture {
   readonly places?: readonly CpuPlace[];
   /** Whether the guest ran new code in the second half of the run, so that more time might help. */
   readonly isAdvancing?: boolean;
+  /** How many CPUs the machine has, with those that the kernel never woke. */
+  readonly machineCpus?: number;
   /** What the screen showed, where the kernel never started. */
   readonly screen?: string;
   readonly interrupts?: InterruptCounts;

@@ -32,9 +32,10 @@ export function runDifferences(stored: Snapshot, live: Snapshot, capture: Captur
     const [kind = '', detail = '', ring = ''] = where.slice('run '.length).split('/');
     const by = (actual === 'nothing' ? stored : live).comments.get(where);
     const said = (text: string): Difference => ({ where, selector: null, field: kind, expected, actual, text });
-    // Several CPUs that contend for a lock in their idle loops can pass for being at work. The report then has the mark !.
+    // On a machine with several CPUs, an idle loop that takes locks can pass for work. The report then has the mark !.
+    const hasSeveralCpus = (capture.machineCpus ?? capture.cpus.length) > 1;
     const isIdleEitherWay =
-      capture.cpus.length > 1 && capture.isAdvancing === false && [expected, actual].sort().join() === 'time-out,wait';
+      hasSeveralCpus && capture.isAdvancing === false && [expected, actual].sort().join() === 'time-out,wait';
     if (kind === 'end')
       return expected === 'nothing' || isIdleEitherWay
         ? []

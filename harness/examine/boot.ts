@@ -102,6 +102,7 @@ export class Boot {
       deadlock: stuck.deadlock,
       places,
       isAdvancing: activity.isAdvancing,
+      machineCpus: plan.machine.cpus,
       screen: stop.started ? undefined : (run.loader.refusal ?? printed.screen),
       interrupts: recorded && recorder.interrupts.counts(guest.isLogMuted === true),
       isKernelStackUpdated: recorder.kernelStack.isUpdated,
